@@ -1,0 +1,297 @@
+package stagent
+
+import (
+	"encoding/binary"
+	"errors"
+	"io/fs"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+)
+
+const exampleConfigPath = "../packaging/st-agent.toml"
+
+func exampleConfig() Config {
+	return Config{
+		Socket:   "/run/st-agent/control.sock",
+		Address:  netip.MustParseAddr("192.0.2.1"),
+		TUN:      "st0",
+		HoldDown: 10 * time.Second,
+		Links:    []Link{{Name: "eth1", Rate: 100e6, Encap: "auto", Ingress: "tun"}},
+		Peers: []Peer{{
+			Address: netip.MustParseAddr("198.51.100.7"),
+			Routes:  []netip.Prefix{netip.MustParsePrefix("203.0.113.0/24")},
+			Rate:    20e6,
+		}},
+	}
+}
+
+func exampleConfigText(t testing.TB) string {
+	t.Helper()
+	data, err := os.ReadFile(exampleConfigPath)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(data)
+}
+
+// loadConfigText loads text from a file in dir, which errors call "f".
+func loadConfigText(t *testing.T, dir, text string) (Config, error) {
+	t.Helper()
+	path := filepath.Join(dir, "f")
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	c, err := LoadConfig(path)
+	if err != nil {
+		err = errors.New(strings.TrimPrefix(err.Error(), dir+"/"))
+	}
+	return c, err
+}
+
+func TestConfigExampleHoweverSaved(t *testing.T) {
+	clean := exampleConfigText(t) + "# Zürich 📡\n"
+	windows := strings.ReplaceAll(clean, "\n", "\r\n")
+	wide := func(text string, order binary.AppendByteOrder) string {
+		var data []byte
+		for _, unit := range utf16.Encode([]rune(text)) {
+			data = order.AppendUint16(data, unit)
+		}
+		return string(data)
+	}
+	for name, text := range map[string]string{
+		"clean":             clean,
+		"BOM and CRLF":      "\uFEFF" + windows,
+		"CR":                strings.ReplaceAll(clean, "\n", "\r"),
+		"UTF-16LE":          wide("\uFEFF"+windows, binary.LittleEndian),
+		"UTF-16BE":          wide("\uFEFF"+windows, binary.BigEndian),
+		"unmarked UTF-16LE": wide(windows, binary.LittleEndian),
+		"unmarked UTF-16BE": wide(windows, binary.BigEndian),
+	} {
+		if got, err := loadConfigText(t, t.TempDir(), text); err != nil || !reflect.DeepEqual(got, exampleConfig()) {
+			t.Errorf("%s: got %+v, %v", name, got, err)
+		}
+	}
+}
+
+func TestConfigFileAndFlagAgree(t *testing.T) {
+	peer := netip.MustParseAddr("10.0.0.1")
+	host, all := netip.MustParsePrefix("10.1.0.1/32"), netip.MustParsePrefix("0.0.0.0/0")
+	for _, test := range []struct {
+		file, key, value string
+		want             Config
+	}{
+		{``, "socket", "", Config{}},
+		{`socket-group = 120`, "socket-group", "120", Config{SocketGroup: "120"}},
+		{`tun = 'none'`, "tun", "none", Config{TUN: "none"}},
+		{`hold-down = 0`, "hold-down", "0", Config{HoldDown: -1}},
+		{`hold-down = "0s"`, "hold-down", "0s", Config{HoldDown: -1}},
+		{`hold-down = "1.5 s"`, "hold-down", "1500ms", Config{HoldDown: 1500 * time.Millisecond}},
+		{`link = [{name="eth[0-3]", rate=4_000_000}]`, "link", "eth[0-3], rate = 4M,", Config{Links: []Link{{Name: "eth[0-3]", Rate: 4e6}}}},
+		{`link = {name="a", encap="ip", ingress="socket"}`, "link", "encap=ip,name=a,ingress=socket",
+			Config{Links: []Link{{Name: "a", Encap: "ip", Ingress: "socket"}}}},
+		{"[[peer]]\naddress='10.0.0.1'\nroute='10.1.0.1'", "peer", "10.0.0.1,route=10.1.0.1",
+			Config{Peers: []Peer{{Address: peer, Routes: []netip.Prefix{host}}}}},
+		{"[[peer]]\naddress='10.0.0.1'\nroute=['10.1.0.1/32','0.0.0.0/0']", "peer", "10.0.0.1,route=10.1.0.1,route=0.0.0.0/0",
+			Config{Peers: []Peer{{Address: peer, Routes: []netip.Prefix{host, all}}}}},
+	} {
+		if got, err := loadConfigText(t, t.TempDir(), test.file); err != nil || !reflect.DeepEqual(got, test.want) {
+			t.Errorf("file %q: got %+v, %v", test.file, got, err)
+		}
+		var got Config
+		if err := got.Set(test.key, test.value); err != nil || !reflect.DeepEqual(got, test.want) {
+			t.Errorf("--%s %s: got %+v, %v", test.key, test.value, got, err)
+		}
+	}
+}
+
+func TestConfigFlagsOverrideScalarsAndAddTables(t *testing.T) {
+	got, want := exampleConfig(), exampleConfig()
+	want.TUN, want.Links = "st1", append(want.Links, Link{Name: "eth2"})
+	if err := errors.Join(got.Set("tun", "st1"), got.Set("link", "eth2"), got.Validate()); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestConfigFileFaults(t *testing.T) {
+	const link, peer = "[[link]]\nname = 'eth0'\n", "[[peer]]\naddress = '10.0.0.1'\n"
+	for _, test := range [][2]string{
+		{"\nhold_down = '1s'", `f:2: unknown key "hold_down": did you mean hold-down?`},
+		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, hold-down, link, peer or version`},
+		{peer + "routes = []", `f:3: unknown key "routes" in [[peer]]: did you mean route?`},
+		{"[[links]]", `f:1: unknown table "links": did you mean [[link]]?`},
+		{"[link.eth0]", `f:1: unknown table "link.eth0": use [[link]] or [[peer]]`},
+		{"[link]\nname = 'a'", `f:1: [link] needs double brackets, since there can be several: write [[link]]`},
+		{link + "tun = 'a'", `f:3: tun is a top-level key, but here it falls inside a [[link]] table: move it above the first table`},
+		{link + "version = 1", `f:3: version is a top-level key`},
+		{"rate = '4M'", `f:1: rate does not belong here: move it below a [[link]] or [[peer]] header`},
+		{"tun = 'a'\r\n\r\ntun = 'b'", `f:3: tun is already given on line 1: remove one`},
+		{link + "name = 'b'", `f:3: name is already given on line 2: start each link with its own [[link]] header`},
+		{peer + "address = '10.0.0.2'", `f:3: address is already given on line 2: start each peer with its own [[peer]] header, and put`},
+		{peer + "route = '10.1.0.1'\nroute = '10.1.0.2'", `f:4: route is already given on line 3: list them in one array`},
+		{"link = []\n" + link, `f:2: link is already given on line 1: write every one as a [[link]] table`},
+
+		{link + "rate = 4M # fast", `f:3: the value needs quotes: write "4M"`},
+		{"address = 10.0.0.1", `f:1: the value needs quotes: write "10.0.0.1"`},
+		{"tun = none", `f:1: the value needs quotes: write "none"`},
+		{`link = [{name="a", rate=4M}]`, `f:1: the value needs quotes: write "4M"`},
+		{peer + "route = [10.0.0.0/8]", `f:3: the value needs quotes: write "10.0.0.0/8"`},
+		{"tun = “a”", `f:1: TOML does not take curly quotes`},
+		{"tun\u00a0= 'a'", `f:1: this line holds the invisible character U+00A0`},
+		{"; note", `f:1: this is not a TOML comment`},
+		{"tun = \"a\n", `f:1: invalid TOML (`},
+		{"\ntun =", `f:2: invalid TOML (`},
+		{"\n# Z\xfcrich", `f:2: this line is not UTF-8 text`},
+
+		{"tun = false", `f:1: tun must be a string, not true or false: write it like tun = "st0"`},
+		{"\ntun = ['a']", `f:2: tun must be a string, not an array`},
+		{"[socket]", `f:1: socket must be a string, not a table`},
+		{link + "rate = 1.5", `f:3: rate must be a string, not a decimal number`},
+		{"link = ['eth0']", `f:1: link must be a table, not a string: write [[link]], and below it name = "eth0"`},
+		{"hold-down = 10", `f:1: "10" is not a duration`},
+		{link + "rate = -4", `f:3: "-4" is not a rate`},
+		{link + "encap = 'udp'", `f:3: "udp" is not an encapsulation: write auto, native or ip`},
+		{peer + "route = [\n'10.1.0.0/16',\n'10.2.0.1/16']", `f:5: 10.2.0.1/16 has host bits set: write 10.2.0.0/16 for the network, or 10.2.0.1 for`},
+
+		{link + "[[link]]\nrate = 1", `f:3: link number 2 has no name: add one, such as name = "eth0"`},
+		{"peer = [\n{}]", `f:2: peer number 1 has no address`},
+		{link + peer + link, `f:6: link "eth0" is given twice`},
+		{"address = '10.0.0.1'\n" + peer, `f:3: peer 10.0.0.1 has this agent's own address`},
+		{peer + "route = '10.1.0.0/16'\n[[peer]]\naddress = '10.0.0.2'\nroute = '10.1.0.0/16'",
+			`f:6: route 10.1.0.0/16 leads to both peer 10.0.0.1 and peer 10.0.0.2`},
+
+		{"novelty = 1\nversion = 2", `f:2: this file is version 2, but this agent reads only version 1: upgrade the agent`},
+		{"version = 0", `f:1: version must be a whole number`},
+		{"version = 1\nversion = 1", `f:2: version is already given on line 1`},
+	} {
+		if _, err := loadConfigText(t, t.TempDir(), test[0]); err == nil || !strings.HasPrefix(err.Error(), test[1]) {
+			t.Errorf("%q:\n got %v\nwant %s", test[0], err, test[1])
+		}
+	}
+}
+
+func TestConfigUnreadableFile(t *testing.T) {
+	dir := t.TempDir()
+	missing, huge, private := filepath.Join(dir, "missing"), filepath.Join(dir, "huge"), filepath.Join(dir, "private")
+	if err := errors.Join(os.WriteFile(huge, make([]byte, 5<<20), 0o600), os.WriteFile(private, nil, 0)); err != nil {
+		t.Fatal(err)
+	}
+	wants := map[string]string{
+		"":      "the configuration file's name is empty: give the path of a TOML file",
+		missing: missing + ": cannot read the configuration (no such file or directory): check the path",
+		dir:     dir + ": cannot read the configuration (is a directory): name the TOML file inside it",
+		huge:    huge + ": more than 4 MiB is too large for a configuration file: check the path",
+	}
+	if os.Geteuid() != 0 {
+		wants[private] = private + ": cannot read the configuration (permission denied): let this user read it, or run as one who can"
+	}
+	for path, want := range wants {
+		if _, err := LoadConfig(path); err == nil || err.Error() != want {
+			t.Errorf("got %v\nwant %s", err, want)
+		}
+	}
+	if _, err := LoadConfig(missing); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("%v does not wrap fs.ErrNotExist", err)
+	}
+}
+
+func TestConfigFlagFaultsChangeNothing(t *testing.T) {
+	for _, test := range [][3]string{
+		{"lnik", "a", `unknown setting "lnik": did you mean --link?`},
+		{"link", "a,rat=4M", `--link "a,rat=4M": unknown key "rat": did you mean rate?`},
+		{"link", "a,b", `"b" is not KEY=VALUE: put rate=, encap= or ingress= before it, or give each link its own --link`},
+		{"link", "a,rate", `rate has no value: write one, such as rate=10M`},
+		{"link", "a,rate=1M,rate=2M", `rate is given twice`},
+		{"link", "a,rate=4MB", `could mean bits or bytes`},
+		{"link", "rate=4M", `the name is missing: put it first, as in --link eth0`},
+		{"link", "", `the name is missing`},
+		{"link", "eth0:1", `is not an interface name`},
+		{"peer", "example.org", `is not an IPv4 address`},
+		{"peer", "10.0.0.1:5000", `has a port, which an ST address does not: write 10.0.0.1`},
+		{"peer", "10.0.0.1,route=10.0.0.0/33", `is not a prefix`},
+		{"peer", "10.0.0.1,route=239.0.0.0/8", `is multicast`},
+		{"peer", "10.0.0.1,route=0.0.0.0", `is not a unicast address`},
+		{"peer", "10.0.0.1,route=2001:db8::/32", `is IPv6`},
+		{"address", "10.0.0.1/24", `--address: "10.0.0.1/24" is a prefix, not an address: write 10.0.0.1`},
+		{"address", "255.255.255.255", `is not a unicast address`},
+		{"hold-down", "-1s", `is negative`},
+		{"tun", "st%d", `is a pattern`},
+		{"socket", "/run/", `is a directory`},
+		{"socket-group", "a,b", `is not a Unix group`},
+	} {
+		c := exampleConfig()
+		if err := c.Set(test[0], test[1]); err == nil || !strings.Contains(err.Error(), test[2]) {
+			t.Errorf("--%s %s:\n got %v\nwant %s", test[0], test[1], err, test[2])
+		}
+		if !reflect.DeepEqual(c, exampleConfig()) {
+			t.Errorf("--%s %s left %+v", test[0], test[1], c)
+		}
+	}
+}
+
+func TestConfigValidate(t *testing.T) {
+	a, b := netip.MustParseAddr("127.0.0.1"), netip.MustParseAddr("127.0.0.2")
+	for _, test := range []struct {
+		config Config
+		want   string
+	}{
+		{Config{}, ""},
+		{Config{Socket: strings.Repeat("s", 107), TUN: strings.Repeat("t", 15), HoldDown: -1}, ""},
+		{Config{Address: a, Peers: []Peer{{Address: b}}, Links: []Link{{Name: "enp[0-9]s[0-9]f[0-9]"}, {Name: "*"}}}, ""},
+		{Config{Socket: strings.Repeat("s", 108)}, "socket: the path is 108 bytes long, but a Unix socket allows 107"},
+		{Config{TUN: strings.Repeat("t", 16)}, `tun: interface name "tttttttttttttttt" is 16 bytes long`},
+		{Config{Address: netip.MustParseAddr("::ffff:10.0.0.1")}, `address: "::ffff:10.0.0.1" is IPv6`},
+		{Config{Address: netip.MustParseAddr("224.0.0.1")}, "address: 224.0.0.1 is not a unicast address"},
+		{Config{Links: []Link{{}}}, "link number 1 has no name"},
+		{Config{Links: []Link{{Name: "eth*[0"}}}, `link "eth*[0": name: "eth*[0" is not a valid pattern`},
+		{Config{Links: []Link{{Name: "a", Ingress: "bpf"}}}, `link "a": ingress: "bpf" is not an ingress: write tun or socket`},
+		{Config{Peers: []Peer{{}}}, "peer number 1 has no address"},
+		{Config{Peers: []Peer{{Address: a}, {Address: a}}}, `peer "127.0.0.1" is given twice`},
+		{Config{Peers: []Peer{{Address: a, Routes: []netip.Prefix{{}}}}}, `peer "127.0.0.1": route: the prefix is not valid`},
+		{Config{Peers: []Peer{{Address: a, Routes: []netip.Prefix{netip.PrefixFrom(b, 32)}}, {Address: b}}}, "route 127.0.0.2/32 leads to both"},
+	} {
+		err := test.config.Validate()
+		if (err == nil) != (test.want == "") || err != nil && !strings.HasPrefix(err.Error(), test.want) {
+			t.Errorf("%+v:\n got %v\nwant %s", test.config, err, test.want)
+		}
+	}
+}
+
+func FuzzLoadConfig(f *testing.F) {
+	f.Add(exampleConfigText(f))
+	f.Add(`link = [{name="eth0", rate=4M}]`)
+	f.Add("peer = [{address='10.0.0.1', route=['10.1.0.1']}]\nhold-down = 0")
+	f.Add("\xff\xfe#\x00")
+	dir := f.TempDir()
+	oneLocatedLine := regexp.MustCompile(`^f:[1-9]\d*: [^\r\n]+$`)
+	f.Fuzz(func(t *testing.T, text string) {
+		c, err := loadConfigText(t, dir, text)
+		if err != nil && !oneLocatedLine.MatchString(err.Error()) {
+			t.Errorf("error %q is not one line with a place", err)
+		}
+		if err := c.Validate(); err != nil {
+			t.Errorf("loaded an invalid configuration: %v", err)
+		}
+	})
+}
+
+func FuzzConfigSet(f *testing.F) {
+	f.Add("link", "eth0,rate=10M,encap=ip")
+	f.Add("peer", "10.0.0.1,route=10.1.0.0/16")
+	f.Add("hold-down", "0")
+	f.Fuzz(func(t *testing.T, key, value string) {
+		var c Config
+		if err := c.Set(key, value); err != nil && (strings.Contains(err.Error(), "\n") || !reflect.DeepEqual(c, Config{})) {
+			t.Errorf("error %q left %+v", err, c)
+		}
+		if err := c.Validate(); err != nil {
+			t.Errorf("Set accepted what Validate refuses: %v", err)
+		}
+	})
+}

@@ -1,0 +1,158 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"path"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/spell"
+)
+
+// Linux's limits, less the closing NUL.
+const (
+	maxSocketPath    = 107
+	maxInterfaceName = 15
+)
+
+var (
+	// Rate is in bits per second.
+	Rate = Type[flowspec.Rate]{Example: "10M", Integer: true, Parse: flowspec.ParseRate}
+	// Address is a unicast IPv4 address.
+	Address = Type[netip.Addr]{Example: "192.0.2.1", Parse: parseAddress, Check: checkAddress}
+	// Route is a unicast IPv4 prefix. A bare address stands for a /32.
+	Route = Type[netip.Prefix]{Example: "198.51.100.0/24", Parse: parsePrefix, Check: checkRoute}
+	// Delay is a duration. The zero value means unset, so a user's 0 becomes negative.
+	Delay = Type[time.Duration]{Example: "10s", Integer: true, Parse: parseDelay}
+	// SocketPath fits in the address of a Unix socket.
+	SocketPath = Type[string]{Example: "/run/st-agent/control.sock", Parse: verbatim, Check: checkSocketPath}
+	// UnixGroup is a group's name or number. It is not looked up here.
+	UnixGroup = Type[string]{Example: "st", Integer: true, Parse: verbatim, Check: checkUnixGroup}
+	// Device is the name of one network interface.
+	Device = Type[string]{Example: "st0", Parse: verbatim, Check: checkDevice}
+	// Interfaces is an interface's name or a path.Match pattern.
+	Interfaces = Type[string]{Example: "eth0", Parse: verbatim, Check: checkInterfaces}
+)
+
+// OneOf is a choice among words. Messages call the value a noun.
+func OneOf(noun string, words ...string) Type[string] {
+	return Type[string]{Example: words[0], Parse: verbatim, Check: func(word string) error {
+		if slices.Contains(words, word) {
+			return nil
+		}
+		return fmt.Errorf("%q is not %s: write %s", word, noun, spell.Or(words))
+	}}
+}
+
+func verbatim(text string) (string, error) { return text, nil }
+
+func parseAddress(text string) (netip.Addr, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return addr, nil
+	}
+	if prefix, err := netip.ParsePrefix(text); err == nil {
+		return netip.Addr{}, fmt.Errorf("%q is a prefix, not an address: write %v", text, prefix.Addr())
+	}
+	if withPort, err := netip.ParseAddrPort(text); err == nil {
+		return netip.Addr{}, fmt.Errorf("%q has a port, which an ST address does not: write %v", text, withPort.Addr())
+	}
+	return netip.Addr{}, fmt.Errorf("%q is not an IPv4 address: write four numbers up to 255 without leading zeros, such as 192.0.2.1", text)
+}
+
+func checkAddress(addr netip.Addr) error {
+	switch {
+	case !addr.Is4():
+		return fmt.Errorf("%q is IPv6, but ST addresses are IPv4: write one such as 192.0.2.1", addr)
+	case addr.IsUnspecified(), addr.IsMulticast(), addr == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
+		return fmt.Errorf("%v is not a unicast address: write the address of one host, such as 192.0.2.1", addr)
+	}
+	return nil
+}
+
+func parsePrefix(text string) (netip.Prefix, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return netip.PrefixFrom(addr, addr.BitLen()), nil
+	}
+	prefix, err := netip.ParsePrefix(text)
+	if err != nil {
+		return netip.Prefix{}, fmt.Errorf("%q is not a prefix: write an IPv4 address and a length up to 32, such as 198.51.100.0/24", text)
+	}
+	return prefix, nil
+}
+
+func checkRoute(prefix netip.Prefix) error {
+	addr := prefix.Addr()
+	switch {
+	case !prefix.IsValid():
+		return errors.New("the prefix is not valid: write one such as 198.51.100.0/24")
+	case !addr.Is4():
+		return fmt.Errorf("%v is IPv6, but ST addresses are IPv4: write a prefix such as 198.51.100.0/24", prefix)
+	case prefix != prefix.Masked():
+		return fmt.Errorf("%v has host bits set: write %v for the network, or %v for the one host", prefix, prefix.Masked(), addr)
+	case addr.IsMulticast():
+		return fmt.Errorf("%v is multicast, but a route leads to hosts: write a unicast prefix, such as 198.51.100.0/24", prefix)
+	case prefix.IsSingleIP():
+		return checkAddress(addr)
+	}
+	return nil
+}
+
+func parseDelay(text string) (time.Duration, error) {
+	delay, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+	switch {
+	case err != nil:
+		return 0, fmt.Errorf("%q is not a duration: write a number and a unit, such as 10s or 500ms, or 0 for none", text)
+	case delay < 0:
+		return 0, fmt.Errorf("duration %q is negative: write 0 for none", text)
+	case delay == 0:
+		return -1, nil
+	}
+	return delay, nil
+}
+
+func checkSocketPath(name string) error {
+	switch {
+	case len(name) > maxSocketPath:
+		return fmt.Errorf("the path is %d bytes long, but a Unix socket allows %d: choose a shorter one", len(name), maxSocketPath)
+	case strings.ContainsFunc(name, unicode.IsControl):
+		return fmt.Errorf("path %q holds a control character: remove it", name)
+	case strings.HasSuffix(name, "/"):
+		return fmt.Errorf("%q is a directory: name the socket in it, such as %q", name, name+"control.sock")
+	}
+	return nil
+}
+
+func checkUnixGroup(name string) error {
+	if strings.ContainsAny(name, ":,") || strings.HasPrefix(name, "-") || strings.ContainsFunc(name, unicode.IsControl) {
+		return fmt.Errorf("%q is not a Unix group: write the name or number of one group", name)
+	}
+	return nil
+}
+
+func isPattern(name string) bool { return strings.ContainsAny(name, `*?[\`) }
+
+func checkDevice(name string) error {
+	if isPattern(name) || strings.Contains(name, "%") {
+		return fmt.Errorf("%q is a pattern: name one device, such as st0", name)
+	}
+	return checkInterfaces(name)
+}
+
+func checkInterfaces(name string) error {
+	forbidden := func(r rune) bool { return r == '/' || r == ':' || unicode.IsSpace(r) || !unicode.IsPrint(r) }
+	if name == "." || name == ".." || strings.ContainsFunc(name, forbidden) {
+		return fmt.Errorf("%q is not an interface name: write one that \"ip link\" could list, with no space, slash or colon", name)
+	}
+	if _, err := path.Match(name, ""); err != nil {
+		return fmt.Errorf("%q is not a valid pattern: write one such as eth* or eth[0-3]", name)
+	}
+	if !isPattern(name) && len(name) > maxInterfaceName {
+		return fmt.Errorf("interface name %q is %d bytes long: use one of at most %d, which is all that Linux allows", name, len(name), maxInterfaceName)
+	}
+	return nil
+}
