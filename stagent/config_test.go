@@ -94,7 +94,7 @@ func TestConfigFileAndFlagAgree(t *testing.T) {
 		{`hold-down = "0s"`, "hold-down", "0s", Config{HoldDown: -1}},
 		{`hold-down = "1.5 s"`, "hold-down", "1500ms", Config{HoldDown: 1500 * time.Millisecond}},
 		{`link = [{name="eth[0-3]", rate=4_000_000}]`, "link", "eth[0-3], rate = 4M,", Config{Links: []Link{{Name: "eth[0-3]", Rate: 4e6}}}},
-		{`link = {name="a", encap="ip", ingress="socket"}`, "link", "encap=ip,name=a,ingress=socket",
+		{`link = {name="a", encap="IP", ingress="socket"}`, "link", "encap=ip,name=a,ingress=Socket",
 			Config{Links: []Link{{Name: "a", Encap: "ip", Ingress: "socket"}}}},
 		{"[[peer]]\naddress='10.0.0.1'\nroute='10.1.0.1'", "peer", "10.0.0.1,route=10.1.0.1",
 			Config{Peers: []Peer{{Address: peer, Routes: []netip.Prefix{host}}}}},

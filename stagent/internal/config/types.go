@@ -39,9 +39,11 @@ var (
 	Interfaces = Type[string]{Example: "eth0", Parse: verbatim, Check: checkInterfaces}
 )
 
-// OneOf is a choice among words. Messages call the value a noun.
+// OneOf is a choice among lower-case words, which a user may type in any case.
+// Messages call the value a noun.
 func OneOf(noun string, words ...string) Type[string] {
-	return Type[string]{Example: words[0], Parse: verbatim, Check: func(word string) error {
+	lower := func(text string) (string, error) { return strings.ToLower(text), nil }
+	return Type[string]{Example: words[0], Parse: lower, Check: func(word string) error {
 		if slices.Contains(words, word) {
 			return nil
 		}
