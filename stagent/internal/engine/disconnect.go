@@ -1,0 +1,75 @@
+package engine
+
+import "github.com/st2-net/st2/scmp"
+
+// withdrawnKey remembers a DISCONNECT, in case it overtook the CONNECT that it
+// cancels. The zero targetKey stands for the whole stream.
+type withdrawnKey struct {
+	uplinkKey
+	name scmp.Name
+	targetKey
+}
+
+func (in *inbound) withdrawnKey(target targetKey) withdrawnKey {
+	return withdrawnKey{uplinkKey{in.from.Via, in.SVLId}, in.name, target}
+}
+
+func (e *Engine) wasWithdrawn(in *inbound, t scmp.Target) bool {
+	for _, key := range [...]targetKey{{}, keyOf(t)} {
+		if ref, ok := e.withdrawn.get(e.now, in.withdrawnKey(key)); ok && older(in.Reference, ref) {
+			return true
+		}
+	}
+	return false
+}
+
+func (e *Engine) noteWithdrawn(in *inbound, target targetKey) {
+	key := in.withdrawnKey(target)
+	if ref, ok := e.withdrawn.get(e.now, key); !ok || older(ref, in.Reference) {
+		e.withdrawn.put(e.now, key, in.Reference)
+	}
+}
+
+// onDisconnect handles a DISCONNECT (sections 3.3.2 and 3.4).
+func (e *Engine) onDisconnect(in *inbound) {
+	v := e.findLink(in)
+	e.ack(in, v)
+	if in.Options&scmp.OptGlobal != 0 {
+		e.noteWithdrawn(in, targetKey{})
+	}
+	for _, t := range in.Targets() {
+		e.noteWithdrawn(in, keyOf(t))
+	}
+	if v != nil && v.hop == nil {
+		e.disconnect(e.named(v.stream, in), refusalIn(in.Message))
+	}
+}
+
+func (e *Engine) disconnect(targets []*target, why refusal) {
+	e.release(targets, why)
+	for _, t := range targets {
+		e.remove(t)
+	}
+}
+
+// release takes targets off their hops and deliveries, and tells those why.
+func (e *Engine) release(targets []*target, why refusal) {
+	for _, group := range groupBy(targets, func(t *target) *hop { return t.hop }) {
+		if h := group[0].hop; h != nil {
+			e.sendDisconnects(h, group, why)
+			// At the origin no data is still on its way in.
+			e.detachAll(group, why.reason == scmp.ApplDisconnect && h.stream.up != nil)
+			continue
+		}
+		for _, t := range group {
+			if t.delivery != nil {
+				e.endDelivery(t.delivery, why)
+			}
+		}
+	}
+}
+
+func (e *Engine) sendDisconnects(h *hop, targets []*target, why refusal) {
+	m := scmp.Message{Op: scmp.Disconnect, Reason: why.reason, Detector: why.detector, Params: paramsOf[scmp.UserData](why.params())}
+	split(m, namesOf(targets), h.neighbor, func(m *scmp.Message, _, _ int) { e.request(h.vlink, m, nil) })
+}

@@ -1,0 +1,145 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/st2-net/st2/stagent/status"
+)
+
+// Streams visits every stream, oldest first. Packet counts are left for the
+// caller to fill in.
+func (e *Engine) Streams(visit func(StreamID, status.Stream)) {
+	for s := range e.streams.all() {
+		visit(s.id, s.status())
+	}
+}
+
+// Stream describes one stream, if it still exists.
+func (e *Engine) Stream(id StreamID) (status.Stream, bool) {
+	if s := e.streams.get(id); s != nil {
+		return s.status(), true
+	}
+	return status.Stream{}, false
+}
+
+func (s *stream) status() status.Stream {
+	out := status.Stream{
+		Name: s.name.String(), Origin: s.origin.Addr, Role: "origin", State: "open",
+		NextHops: []status.Hop{}, Targets: []status.Target{},
+	}
+	if s.ended {
+		out.State = "draining"
+	}
+	if s.up != nil {
+		previous := s.up.status()
+		if len(s.hids) > 0 {
+			previous.HID = s.hids[len(s.hids)-1]
+		}
+		if out.PreviousHop, out.Role = &previous, "router"; s.hops.len() == 0 && s.deliveries.len() > 0 {
+			out.Role = "target"
+		}
+	}
+	for h := range s.hops.all() {
+		next := h.status()
+		next.HID, next.Reserved = h.hid, h.reserved()
+		out.NextHops = append(out.NextHops, next)
+	}
+	for t := range s.targets.all() {
+		if t.spec.Rate() > out.Rate {
+			out.Rate, out.Size, out.Precedence = t.spec.Rate(), t.spec.Size(), t.spec.Precedence
+		}
+		out.Targets = append(out.Targets, t.status())
+	}
+	return out
+}
+
+func (v *vlink) status() status.Hop {
+	nb := v.neighbor
+	out := status.Hop{Address: nb.Addr, Link: nb.link.Name, Carrier: nb.sendsOn().String(), Unreserved: nb.link.unreserved()}
+	if !v.closed {
+		out.VLId = v.local
+	}
+	return out
+}
+
+func (t *target) status() status.Target {
+	out := status.Target{Address: t.addr, State: "pending"}
+	for _, b := range []byte(t.sap) {
+		out.SAP = out.SAP<<8 | uint16(b)
+	}
+	if t.hop != nil {
+		out.NextHop = t.hop.neighbor.Addr
+	}
+	switch {
+	case t.acceptance != nil && (t.hop == nil || t.hop.forwarding()):
+		out.State, out.Rate, out.Size = "accepted", t.acceptance.spec.Rate(), t.acceptance.spec.Size()
+	case t.repairing():
+		out.State = "repairing"
+	}
+	return out
+}
+
+func (l *link) unreserved() bool { return l.Peer || l.Rate == 0 }
+
+// LinkStatus describes a link as far as the engine knows it.
+func (e *Engine) LinkStatus(id LinkID) status.Link {
+	l := e.links.get(id)
+	out := status.Link{
+		Name: l.Name, Kind: "link", State: "down", Rate: l.Rate, Reserved: l.ledger.Reserved(),
+		Unreserved: l.unreserved(), MTU: l.MTU, Encap: l.Carrier.String(), Drops: map[string]uint64{},
+	}
+	if l.Peer {
+		out.Kind = "peer"
+	}
+	if l.Up {
+		out.State = "up"
+	}
+	for reason, count := range l.malformed {
+		out.Drops[reason.String()] = count
+	}
+	return out
+}
+
+// Neighbors describes the agents that have lately been heard from or spoken to.
+func (e *Engine) Neighbors(now time.Duration) []status.Neighbor {
+	out := []status.Neighbor{}
+	for nb := range e.neighbors.all() {
+		out = append(out, status.Neighbor{
+			Address: nb.Addr, Link: nb.link.Name, State: nb.state(now), Carrier: nb.sendsOn().String(),
+			MaxPacket: nb.maxPacket(), Streams: nb.vlinks.len(), RoundTrip: float64(nb.mean.Microseconds()) / 1000,
+		})
+	}
+	return out
+}
+
+// Knows reports whether via is among the Neighbors.
+func (e *Engine) Knows(via Via) bool { return e.neighbors.get(via) != nil }
+
+func (nb *neighbor) state(now time.Duration) string {
+	switch {
+	case nb.restartedUntil > now:
+		return "restarted"
+	case nb.survey != nil:
+		return "probing"
+	case nb.shunnedUntil != 0 || !nb.everHeard || !nb.link.Up:
+		return "silent"
+	case nb.vlinks.len() > 0:
+		return "up"
+	}
+	return "idle"
+}
+
+// Holdings counts what an agent holds for streams. All are 0 when it has none.
+type Holdings struct {
+	Streams, Names, HIDs, VLIds, Deliveries int
+	Reserved                                uint64
+}
+
+// Holdings leaves out HIDs that are only resting.
+func (e *Engine) Holdings() Holdings {
+	h := Holdings{Streams: e.streams.len(), Names: len(e.byName) + e.nameIDs.Len(), HIDs: len(e.byHID), VLIds: e.vlids.Len(), Deliveries: len(e.deliveries)}
+	for l := range e.links.all() {
+		h.Reserved += uint64(l.ledger.Reserved())
+	}
+	return h
+}

@@ -1,0 +1,84 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/scmp"
+)
+
+// LinkID is the caller's number for a link.
+type LinkID int
+
+// Carrier is how ST packets travel to a neighbor.
+type Carrier uint8
+
+const (
+	// Auto is a link's setting only: each neighbor is asked what gets through.
+	Auto Carrier = iota
+	// Native is ST directly on the link, as IP version 5.
+	Native
+	// IP is ST inside IPv4 protocol 5 (section 3.7.5).
+	IP
+)
+
+const ipHeaderLen = 20
+
+func (c Carrier) String() string { return [...]string{"auto", "native", "ip"}[c] }
+
+func (c Carrier) headerLen() int {
+	if c == Native {
+		return 0
+	}
+	return ipHeaderLen
+}
+
+// Link is a network that leads to neighbors: an interface, or the path across
+// plain IP to one peer.
+type Link struct {
+	ID   LinkID
+	Name string
+	Up   bool
+	// Rate is what may be reserved, in frame bytes; 0 admits everything.
+	// It is fixed when the link is first set.
+	Rate flowspec.Rate
+	MTU  int
+	// Framing is the length of the link's own header.
+	Framing int
+	Carrier Carrier
+	Peer    bool
+}
+
+type link struct {
+	Link
+	ledger *resv.Ledger[*hop]
+	// draining hops still hold a reservation, which any new stream may take.
+	draining  ordered[*hop, *hop]
+	neighbors ordered[Via, *neighbor]
+	malformed map[scmp.Reason]uint64
+}
+
+// SetLink adds a link or records a change to it. When a link goes down, repair
+// of its streams starts at once (R22).
+func (e *Engine) SetLink(now time.Duration, state Link) {
+	e.now = now
+	l := e.links.get(state.ID)
+	if l == nil {
+		l = &link{Link: state, ledger: resv.NewLedger[*hop](state.Rate), malformed: map[scmp.Reason]uint64{}}
+		e.links.put(state.ID, l)
+	}
+	was := l.Link
+	l.Link, l.Rate = state, was.Rate
+	for _, nb := range l.neighbors.values() {
+		switch {
+		case was.Up && !state.Up:
+			e.neighborFailed(nb, scmp.IntfcFailure)
+		case was.MTU != state.MTU:
+			for v := range nb.vlinks.all() {
+				e.changed(v.stream)
+			}
+		}
+	}
+	e.settle()
+}

@@ -1,0 +1,171 @@
+package engine
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"time"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/scmp"
+)
+
+// What a program at the origin can ask for (section 3.8.5).
+
+// Opening describes a stream to open.
+type Opening struct {
+	Request  flowspec.Request
+	NextPcol uint8
+	SAP      string
+	// Toward is where the stream will first go, which decides the address in its Name.
+	Toward netip.Addr
+	// Options are the CONNECT's option bits, and Params its end-to-end parameters.
+	Options uint8
+	Params  []scmp.Param
+	// Paced says that the program can wait, as one that sends a file can.
+	Paced bool
+}
+
+var errNoStream = errors.New("the stream is closed")
+
+// Open creates a stream that has no targets yet.
+func (e *Engine) Open(now time.Duration, o Opening) (StreamID, scmp.Name, error) {
+	e.now = now
+	if _, err := o.Request.Spec(); err != nil {
+		return 0, scmp.Name{}, err
+	}
+	if err := checkEncoding(o.Params...); err != nil {
+		return 0, scmp.Name{}, err
+	}
+	name, err := e.newName(o.Toward)
+	if err != nil {
+		return 0, name, err
+	}
+	s := e.newStream(name, scmp.Origin{NextPcol: o.NextPcol, Addr: name.Addr, SAP: o.SAP}, o.Options)
+	s.program = &o
+	e.register(s)
+	return s.id, name, nil
+}
+
+func (e *Engine) newName(toward netip.Addr) (scmp.Name, error) {
+	if e.stopping {
+		return scmp.Name{}, errors.New("the agent is stopping")
+	}
+	id, ok := e.nameIDs.next()
+	if !ok {
+		return scmp.Name{}, errors.New("the agent has no stream name left: close some streams")
+	}
+	return scmp.Name{ID: id, Addr: e.Network.Address(toward), Timestamp: e.Epoch + uint32(e.now/time.Second)}, nil
+}
+
+// checkEncoding catches what a program asks for that no message could carry.
+func checkEncoding(params ...scmp.Param) error {
+	_, err := (&scmp.Message{Op: scmp.Connect, Params: params}).AppendBinary(nil)
+	return err
+}
+
+func (e *Engine) originStream(now time.Duration, id StreamID) (*stream, error) {
+	e.now = now
+	if s := e.streams.get(id); s != nil && s.program != nil && !s.ended {
+		return s, nil
+	}
+	return nil, errNoStream
+}
+
+// Add asks for targets. Each is answered by TargetAccepted or TargetRefused.
+// On an error none is added.
+func (e *Engine) Add(now time.Duration, id StreamID, targets []scmp.Target) error {
+	s, err := e.originStream(now, id)
+	if err != nil {
+		return err
+	}
+	if err := s.vetTargets(targets); err != nil {
+		return err
+	}
+	spec, err := s.program.Request.Spec()
+	if err != nil {
+		return err
+	}
+	shared := &setup{detector: s.name.Addr, params: s.program.Params}
+	for _, wire := range targets {
+		t := e.addTarget(s, wire, spec, shared)
+		e.followRoute(t)
+		e.agenda.unplaced = append(e.agenda.unplaced, t)
+	}
+	e.settle()
+	return nil
+}
+
+func (s *stream) vetTargets(targets []scmp.Target) error {
+	seen := map[targetKey]bool{}
+	for _, t := range targets {
+		if !isUnicast(t.Addr) && (!t.Addr.Is4() || !t.Addr.IsLoopback()) {
+			return fmt.Errorf("%v cannot be a target: give the IPv4 address of one host", t.Addr)
+		}
+		if seen[keyOf(t)] || s.targets.get(keyOf(t)) != nil {
+			return fmt.Errorf("%v: %v (%s)", t.Addr, scmp.DuplicateTarget, scmp.DuplicateTarget.Meaning())
+		}
+		if err := checkEncoding(scmp.TargetList{t}); err != nil {
+			return fmt.Errorf("target %v: %w", t.Addr, err)
+		}
+		seen[keyOf(t)] = true
+	}
+	if s.options&scmp.OptPTP != 0 && s.targets.len()+len(targets) > 1 {
+		return fmt.Errorf("%v (%s)", scmp.PTPError, scmp.PTPError.Meaning())
+	}
+	return nil
+}
+
+// Drop disconnects targets, passing userData to their programs. Targets that
+// are not in the stream are ignored: they may have just left.
+func (e *Engine) Drop(now time.Duration, id StreamID, targets []scmp.Target, userData []byte) error {
+	s, err := e.originStream(now, id)
+	if err != nil {
+		return err
+	}
+	params := userDataParams(userData)
+	if err := checkEncoding(params...); err != nil {
+		return err
+	}
+	e.disconnect(lookUp(&s.targets, targets), refusal{reason: scmp.ApplDisconnect, detector: s.name.Addr}.with(params))
+	e.settle()
+	return nil
+}
+
+// Close disconnects every target and ends the stream (section 3.4).
+func (e *Engine) Close(now time.Duration, id StreamID, reason scmp.Reason) {
+	s, err := e.originStream(now, id)
+	if err != nil {
+		return
+	}
+	s.ended = true
+	e.disconnect(s.targets.values(), refusal{reason: reason, detector: s.name.Addr})
+	e.agenda.emptied.put(s.id, s)
+	e.settle()
+}
+
+// Change gives the stream a new FlowSpec. Every target answers again.
+func (e *Engine) Change(now time.Duration, id StreamID, request flowspec.Request) error {
+	s, err := e.originStream(now, id)
+	if err != nil {
+		return err
+	}
+	spec, err := request.Spec()
+	if err != nil {
+		return err
+	}
+	s.program.Request = request
+	for t := range s.targets.all() {
+		t.answered = false
+	}
+	e.respecify(s.targets.values(), spec, &setup{detector: s.name.Addr})
+	e.settle()
+	return nil
+}
+
+func userDataParams(data []byte) []scmp.Param {
+	if len(data) == 0 {
+		return nil
+	}
+	return []scmp.Param{scmp.UserData(data)}
+}

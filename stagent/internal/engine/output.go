@@ -1,0 +1,117 @@
+package engine
+
+import (
+	"fmt"
+	"net/netip"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/scmp"
+)
+
+// Output is the work that the engine hands back. Do it in this order: a HID
+// must be in the table before a neighbor hears that it is approved, and a hop
+// must forward before a program hears that it may send.
+type Output struct {
+	Flows   []Flow
+	Packets []Packet
+	Events  []Event
+	// Notes are lines for the operator's log.
+	Notes []string
+}
+
+// Packet is a control packet to send.
+type Packet struct {
+	To      Via
+	From    netip.Addr
+	Carrier Carrier
+	Bytes   []byte
+	// PadTo, if set, asks for an IP packet of exactly this size that must not
+	// be fragmented.
+	PadTo int
+}
+
+// EventKind says what happened.
+type EventKind uint8
+
+// Events for the program at an origin, which name a Stream and a Target.
+const (
+	// TargetAccepted answers an Add or a Change.
+	TargetAccepted EventKind = iota + 1
+	// TargetRefused says that the target is not, or is no longer, in the stream.
+	TargetRefused
+	// TargetNotified says that the path to the target now gives Spec.
+	TargetNotified
+	// ChangeRequested says that the target would like Spec.
+	ChangeRequested
+)
+
+// Events for the program at a target, which name a Handle.
+const (
+	// Offered awaits Accept or Refuse.
+	Offered EventKind = iota + 16
+	// Changed gives the stream's new Spec.
+	Changed
+	// Suspended says that the path failed; Resumed or Disconnected follows.
+	Suspended
+	// Resumed says that the stream arrives again.
+	Resumed
+	// Disconnected says that the stream has ended. Data that the DISCONNECT
+	// overtook may arrive until Released.
+	Disconnected
+	// Released is the last event for a Handle.
+	Released
+)
+
+// Event is news for a local program. Fields that do not apply are zero.
+type Event struct {
+	Kind     EventKind
+	Stream   StreamID
+	Handle   Handle
+	Name     scmp.Name
+	Origin   scmp.Origin
+	Target   scmp.Target
+	Spec     flowspec.Spec
+	Options  uint8
+	Reason   scmp.Reason
+	Detector netip.Addr
+	// NextHop is the neighbor that the Detector could not get through to.
+	NextHop netip.Addr
+	// Params are the message's other parameters, such as UserData.
+	Params []scmp.Param
+}
+
+// Flush returns the work gathered since the last call.
+func (e *Engine) Flush() Output {
+	for _, s := range e.agenda.changed.take() {
+		e.out.Flows = append(e.out.Flows, s.flow())
+	}
+	out := e.out
+	e.out = Output{}
+	return out
+}
+
+func (e *Engine) emit(event Event) { e.out.Events = append(e.out.Events, event) }
+
+func (e *Engine) note(format string, args ...any) {
+	e.out.Notes = append(e.out.Notes, fmt.Sprintf(format, args...))
+}
+
+// transmit sends m once.
+func (e *Engine) transmit(nb *neighbor, carrier Carrier, m *scmp.Message) {
+	e.transmitPacket(Packet{To: nb.Via, Carrier: carrier}, m)
+	nb.lastUsed = e.now
+}
+
+func (e *Engine) transmitPacket(p Packet, m *scmp.Message) {
+	p.From = e.Network.Source(p.To)
+	m.Sender = p.From
+	if !m.Detector.IsValid() {
+		m.Detector = p.From
+	}
+	var err error
+	if p.Bytes, err = m.AppendBinary(nil); err != nil {
+		e.note("cannot send %v to %v: %v", m.Op, p.To.Addr, err)
+		return
+	}
+	e.out.Packets = append(e.out.Packets, p)
+}

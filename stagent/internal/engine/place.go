@@ -1,0 +1,194 @@
+package engine
+
+import (
+	"slices"
+	"time"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/scmp"
+)
+
+// search is the hunt for a way to one target (section 3.1.9).
+type search struct {
+	tried []Via
+	// setback is the best explanation so far for there being none.
+	setback refusal
+	// cause is the failure being repaired, or NoError during setup.
+	cause refusal
+	// smallerSize is a packet size that a refusal said would fit, or 0.
+	smallerSize int
+	// retries counts fresh starts toward a next hop that had forgotten the stream.
+	retries int
+	// insistUntil ends the retries that follow a StreamExists.
+	insistUntil time.Duration
+}
+
+// refusalMemory is how long a next hop's refusal is taken to hold, which keeps
+// a search from exploring one dead end by many paths (section 3.7.2).
+const refusalMemory = 500 * time.Millisecond
+
+type refusedKey struct {
+	name scmp.Name
+	targetKey
+	via  Via
+	spec flowspec.Spec
+}
+
+func (t *target) refusedKey(via Via) refusedKey {
+	return refusedKey{t.stream.name, t.targetKey, via, t.spec}
+}
+
+// ruleOut records why via is of no use.
+func (t *target) ruleOut(via Via, why refusal) {
+	s := &t.search
+	if s.tried = append(s.tried, via); why.offer != nil && why.offer.Size() < t.spec.Size() {
+		s.smallerSize = max(s.smallerSize, why.offer.Size())
+	}
+	s.explain(why)
+}
+
+// explain keeps the first real obstacle: it lies on the preferred route, where
+// the operator would look.
+func (s *search) explain(why refusal) {
+	if s.setback.reason == scmp.NoError || s.setback.reason == scmp.RouteInconsist {
+		s.setback = why
+	}
+}
+
+// place finds each target its next hop or its program, and sends the CONNECTs
+// (sections 3.1.2 to 3.1.4).
+func (e *Engine) place(targets []*target) {
+	var attached []*target
+	for _, t := range targets {
+		switch {
+		case t.gone:
+		case e.isLocal(t):
+			e.offer(t)
+		case e.route(t):
+			attached = append(attached, t)
+		}
+	}
+	// Admitting a later target may have displaced an earlier one.
+	attached = slices.DeleteFunc(attached, func(t *target) bool { return t.hop == nil })
+	for _, group := range groupBy(attached, func(t *target) *hop { return t.hop }) {
+		e.sendConnects(group[0].hop, group)
+		e.noteRouteBack(group)
+	}
+}
+
+// route attaches t to a hop. Otherwise it parks or refuses t, and reports false.
+func (e *Engine) route(t *target) bool {
+	s := t.stream
+	if e.restarted() {
+		e.refuse(t, refusal{reason: scmp.RestartLocal})
+		return false
+	}
+	for _, via := range e.candidates(t) {
+		if why, ok := e.objection(t, via); ok {
+			t.ruleOut(via, why)
+			continue
+		}
+		nb, h := e.neighbor(via), s.open[via]
+		switch {
+		case h == nil && nb.needsSurvey():
+			survey := e.startSurvey(nb)
+			t.parkedOn, survey.parked = survey, append(survey.parked, t)
+			return false
+		case h != nil && h.remote == 0 && h.connecting != nil:
+			t.parkedOn, h.parked = h, append(h.parked, t)
+			return false
+		}
+		why, ok := e.attach(t, nb)
+		if ok {
+			return true
+		}
+		t.ruleOut(via, why)
+	}
+	e.giveUp(t)
+	return false
+}
+
+// candidates lists the untried next hops toward t, silent neighbors last.
+func (e *Engine) candidates(t *target) []Via {
+	dest, strict := t.toward()
+	var good, silent []Via
+	routes := e.Network.NextHops(dest)
+	for _, via := range routes {
+		l, nb := e.links.get(via.Link), e.neighbors.get(via)
+		switch {
+		case l == nil || !l.Up || strict && via.Addr != dest || slices.Contains(t.search.tried, via):
+		case via.Addr != dest && routes[0] == Via{via.Link, dest}:
+			// A router on the destination's own link can do no better than we can.
+		case nb != nil && nb.shunnedUntil > e.now:
+			silent = append(silent, via)
+		default:
+			good = append(good, via)
+		}
+	}
+	return append(good, silent...)
+}
+
+// objection is a reason not to ask via at all.
+func (e *Engine) objection(t *target, via Via) (refusal, bool) {
+	if t.stream.comesFrom(via) && len(t.arrived) == 0 {
+		return refusal{reason: scmp.RouteInconsist, nextHop: via.Addr}, true
+	}
+	switch nb := e.neighbors.get(via); {
+	case nb == nil:
+	case nb.restartedUntil > e.now:
+		return refusal{reason: scmp.RemoteRestart, nextHop: via.Addr}, true
+	case nb.shunnedUntil > e.now && t.hasNews():
+		return refusal{reason: scmp.RetransTimeout, nextHop: via.Addr}, true
+	}
+	if t.stream.program != nil {
+		// A program that asks again means it.
+		return refusal{}, false
+	}
+	return e.refusedBy.get(e.now, t.refusedKey(via))
+}
+
+// hasNews reports whether the search has met a real obstacle. The origin should
+// then hear of it soon, not after a long wait for some silent last resort.
+func (t *target) hasNews() bool {
+	return t.repairing() || !slices.Contains([]scmp.Reason{scmp.NoError, scmp.RouteInconsist, scmp.RetransTimeout}, t.search.setback.reason)
+}
+
+// giveUp refuses a target to which no way is left.
+func (e *Engine) giveUp(t *target) {
+	why := t.search.setback
+	switch {
+	case e.refit(t):
+		return
+	case t.repairing():
+		why = t.search.cause
+	case why.reason != scmp.NoError:
+	case len(t.onward) > 0:
+		why.reason = scmp.NoRouteToAgent
+		why.nextHop, _ = t.toward()
+	default:
+		why.reason = scmp.NoRouteToDest
+	}
+	e.refuse(t, why)
+}
+
+// unpark places again the targets that are still waiting for on.
+func (e *Engine) unpark(targets []*target, on any) {
+	for _, t := range targets {
+		if t.parkedOn == on {
+			t.parkedOn = nil
+			e.agenda.unplaced = append(e.agenda.unplaced, t)
+		}
+	}
+}
+
+// noteRouteBack tells the previous hop when it could have reached the next hop
+// itself (section 3.5.2). A source route does that on purpose.
+func (e *Engine) noteRouteBack(targets []*target) {
+	targets = slices.DeleteFunc(slices.Clone(targets), func(t *target) bool {
+		return t.hop == nil || len(t.arrived) > 0 || t.stream.up == nil || t.stream.up.neighbor.link != t.hop.neighbor.link
+	})
+	if len(targets) > 0 {
+		next := scmp.NextHop{Addr: targets[0].hop.neighbor.Addr}
+		e.tellUpstream(targets, scmp.Message{Op: scmp.Notify, Reason: scmp.RouteBack, Params: []scmp.Param{next}})
+	}
+}

@@ -1,0 +1,299 @@
+package engine_test
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/st2-net/st2/scmp"
+)
+
+func TestDeferredHIDIsChosenByTheNextHop(t *testing.T) {
+	play(t, line, `
+		listen R
+		busy R 4-776 778-65535
+		propose S>R 0
+		open S R
+		S>R CONNECT R hid=0
+		R>S HID-APPROVE hid=777
+		settle
+		data S reaches R
+	`)
+}
+
+func TestHIDNegotiationEndsAfterTenRejections(t *testing.T) {
+	play(t, line, `
+		listen R
+		busy R 4-65535
+		open S R
+		S>R CONNECT R
+	`, strings.Repeat("R>S HID-REJECT \n S>R HID-CHANGE \n", 9), `
+		R>S REFUSE R HIDNegFails
+		S>R ACK
+		S hears refused R HIDNegFails by=R
+		R hears disconnected HIDNegFails
+		R hears released
+		close S
+		empty
+	`)
+}
+
+func TestAcceptWaitsForTheHIDDownstream(t *testing.T) {
+	play(t, line, `
+		listen X
+		lose X>R HID-APPROVE
+		open S X
+		S hears accepted X at=1s
+		data S reaches X
+		settle
+	`)
+}
+
+func TestNoDataCrossesAHopUntilAllItsTargetsAnswer(t *testing.T) {
+	play(t, figure2, `
+		listen C D
+		undecided D
+		open A C D
+		A hears accepted C
+		D hears offered
+		data A reaches
+		accept D
+		A hears accepted D
+		data A reaches C D
+		settle
+	`)
+}
+
+func TestAdmissionCountsHeadersAndLowersBeforeItRefuses(t *testing.T) {
+	play(t, line, `
+		net second rate=1M
+		listen X:1 X:2 X:3
+
+		# 100 packets/s of 1000 bytes, with 22 bytes of headers each.
+		open S X:1 rate=800k size=1000 as=first
+		S hears accepted X rate=800k
+		reserved R second 817.6k
+
+		open S X:2 rate=800k size=1000 as=second
+		S hears refused X:2 CantGetResrc by=R next=X rate=178.4k
+		reserved R second 817.6k
+
+		open S X:3 rate=800k min-rate=100k size=1000 as=third
+		S hears accepted X:3 rate=178.4k
+		data third reaches X:3
+
+		abort first
+		abort second
+		abort third
+		settle
+		empty
+	`)
+}
+
+func TestANewStreamMayTakeWhatADrainingOneHolds(t *testing.T) {
+	play(t, line, `
+		net second rate=1M
+		listen X
+		open S X rate=800k size=1000
+		settle
+		close S
+		settle
+		reserved R second 817.6k
+		open S X rate=800k size=1000
+		S hears accepted X rate=800k within=20ms
+		reserved R second 817.6k
+		settle
+	`)
+}
+
+func TestASmallerMTULowersTheSizeAndKeepsTheRate(t *testing.T) {
+	play(t, line, `
+		net second mtu=1008
+		listen X:1 X:2
+		open S X:1 rate=8M size=1316 min-size=100
+		S hears accepted X rate=8M size=1000
+		open S X:2 rate=8M size=1316 as=exact
+		S hears refused X:2 CantGetResrc by=R size=1000
+		settle
+	`)
+}
+
+func TestAutoUsesNativeOnlyWhereItIsAnswered(t *testing.T) {
+	play(t, line, `
+		net first auto
+		net second auto bridged
+		listen X
+		open S X
+		S>R CONNECT X carrier=native
+		R>X CONNECT X carrier=ip
+		X>R HID-APPROVE carrier=ip
+		S hears accepted X within=100ms
+		settle 10s
+		data S reaches X
+	`)
+}
+
+func TestAPeerHopIsBestEffortAndItsMTUIsFound(t *testing.T) {
+	for _, mtu := range []int{576, 1000, 1279, 1499, 1500} {
+		play(t, line, fmt.Sprintf(`
+			net second peer path-mtu=%d
+			listen X
+			open S X rate=8M size=1492 min-size=100
+			S hears accepted X size=%d best-effort=true within=200ms
+			settle
+		`, mtu, mtu-28))
+	}
+}
+
+func TestASilentNextHopOfTheOriginIsNamed(t *testing.T) {
+	play(t, line, `
+		crash R
+		open S X
+		S>R CONNECT X at=0s
+		S>R CONNECT X at=1s
+		S>R CONNECT X at=2s
+		S>R CONNECT X at=3s
+		S>R CONNECT X at=4s
+		S>R CONNECT X at=5s
+		S>R DISCONNECT X RetransTimeout at=6s
+		S hears refused X RetransTimeout by=S next=R at=6s
+		S>R DISCONNECT X RetransTimeout at=7s
+		S>R DISCONNECT X RetransTimeout at=8s
+		S>R DISCONNECT X RetransTimeout at=9s
+		quiet 100s
+		close S
+		empty
+	`)
+}
+
+func TestASilentNextHopFurtherOnIsNamed(t *testing.T) {
+	play(t, figure2, `
+		net lower auto
+		listen C
+		crash D
+		open A C D
+		A hears accepted C
+		A hears refused D RetransTimeout by=2 next=D at=5250ms
+		data A reaches C
+		settle
+	`)
+}
+
+func TestAProgramThatDoesNotAnswerIsRefusedFor(t *testing.T) {
+	play(t, line, `
+		listen X
+		undecided X
+		open S X
+		X hears offered
+		S hears refused X AccessDenied by=X at=4s
+		settle
+		empty R X
+	`)
+}
+
+func TestNoRouteIsRefusedByTheAgentThatLacksIt(t *testing.T) {
+	play(t, line, `
+		route R X
+		open S X
+		S hears refused X NoRouteToDest by=R
+		settle
+		empty R
+	`)
+}
+
+func TestAnUnacknowledgedAcceptEndsTheTarget(t *testing.T) {
+	play(t, line, `
+		listen X
+		lose R>S ACCEPT times=4
+		open S X
+		X hears disconnected AcceptTimeout by=R at=4s
+		S hears refused X AcceptTimeout by=R at=4s
+		settle
+		empty R X
+	`)
+}
+
+func TestADisconnectThatOvertakesItsConnectLeavesNothing(t *testing.T) {
+	s := play(t, line, `listen X`)
+	late := &scmp.Message{Op: scmp.Connect, Options: scmp.OptHID, SVLId: 77, Reference: 5, HID: 99}
+	late.Params = s.connectParams("X")
+	s.inject("S>R", &scmp.Message{Op: scmp.Disconnect, Reason: scmp.ApplAbort, SVLId: 77, Reference: 6, Params: []scmp.Param{foreignName, scmp.TargetList{s.target("X")}}})
+	s.inject("S>R", late)
+	s.play(`
+		R>S ACK svl=0
+		R>S ERROR-IN-REQUEST NameUnknown
+		empty
+	`)
+}
+
+func TestALostDisconnectIsOwedUntilTheNeighborIsHeard(t *testing.T) {
+	play(t, line, `
+		listen X:1 X:2
+		open S X:1 as=kept
+		open S X:2
+		settle
+		lose S>R DISCONNECT times=12
+		abort S
+		X hears disconnected ApplAbort within=10s
+		X hears released
+		data kept reaches X
+		settle
+	`)
+}
+
+func TestLongTargetListsAreSplitByMTU(t *testing.T) {
+	var targets []string
+	for i := range 300 {
+		targets = append(targets, fmt.Sprintf("X:%d", 100+i))
+	}
+	all := strings.Join(targets, " ")
+	// The simulator fails any message that exceeds its network's MTU.
+	s := play(t, line, `net second mtu=576`, "listen "+all, "open S "+all, "settle", "data S reaches "+all,
+		"drop S "+all, "settle 1100ms", "empty R X")
+	s.play("add S "+all, "settle", "stop X", "settle", "empty R X")
+}
+
+func TestAStreamCanServeItsOwnHost(t *testing.T) {
+	play(t, line, `
+		listen S
+		open S S data=hello
+		S hears accepted S
+		data S reaches S
+		drop S S data=bye
+		S hears disconnected ApplDisconnect data=bye
+		close S
+		S hears released at=1s
+		empty
+	`)
+}
+
+func TestHellosArePacedByTheShortestRecoveryTimeout(t *testing.T) {
+	s := play(t, line, `listen R:1 R:2`, `quiet 5s`)
+	count := func(script string) int {
+		s.play(script, "settle 1s")
+		s.hellos = nil
+		s.play("quiet 1980ms")
+		return len(s.hellos) / 2
+	}
+	for _, step := range []struct {
+		script string
+		want   int
+	}{{"", 0}, {"open S R:1", 5}, {"open S R:2 recovery=200ms as=hasty", 50}, {"abort hasty", 5}, {"abort S", 0}} {
+		if got := count(step.script); got != step.want {
+			t.Errorf("after %q: %d HELLOs each way in two seconds, want %d", step.script, got, step.want)
+		}
+	}
+}
+
+func TestASilentLastResortDoesNotHideARefusal(t *testing.T) {
+	play(t, line, `
+		net second rate=50k
+		net uplink 10.0.3.0/24 R.1 G.2 auto
+		listen X
+		crash G
+		route R X X G
+		open S X
+		S hears refused X CantGetResrc by=R next=X within=1100ms
+		settle
+	`)
+}

@@ -1,0 +1,163 @@
+package engine
+
+import (
+	"slices"
+	"time"
+)
+
+// A survey finds out, before a stream is routed to a neighbor, what reaches
+// it: which carrier on a link set to Auto, and how large a packet across plain
+// IP. It uses HELLOs that ask for an ACK, which every agent must answer. Sizes
+// are tried, not taken from ICMP, which firewalls often drop.
+type survey struct {
+	started time.Duration
+	timer   *timer
+	// answered is set once any probe has been, and rounds counts from then.
+	answered bool
+	rounds   int
+	// The path MTU is at least fits and less than tooBig. sizes are on trial.
+	fits, tooBig int
+	sizes        []int
+	parked       []*target
+}
+
+type probe struct {
+	neighbor *neighbor
+	carrier  Carrier
+	size     int
+	sentAt   time.Duration
+}
+
+const (
+	// surveyPatience bounds the wait for a first answer. After it the CONNECT
+	// goes ahead in IP, and its own timeout names the silent neighbor.
+	surveyPatience = time.Second
+	probeInterval  = 200 * time.Millisecond
+	minProbeWait   = 15 * time.Millisecond
+	// nativeRounds is how often native ST is tried once IP is known to work.
+	nativeRounds  = 2
+	smallestMTU   = 128
+	sizesPerRound = 8
+)
+
+func (nb *neighbor) needsSurvey() bool {
+	return nb.carrier == Auto && (nb.link.Peer || nb.link.Carrier == Auto)
+}
+
+func (e *Engine) startSurvey(nb *neighbor) *survey {
+	if nb.survey == nil {
+		mtu := min(nb.link.MTU, 0xffff)
+		nb.survey = &survey{started: e.now, fits: min(smallestMTU, mtu), tooBig: mtu + 1, sizes: []int{mtu}}
+		e.probeRound(nb)
+	}
+	return nb.survey
+}
+
+func (e *Engine) probeRound(nb *neighbor) {
+	s := nb.survey
+	wait := probeInterval
+	if s.answered {
+		wait = max(minProbeWait, 2*nb.mean)
+		s.rounds++
+	} else {
+		e.sendProbe(nb, IP, 0)
+	}
+	if nb.link.Peer {
+		for _, size := range s.sizes {
+			// Twice, so that one loss is not taken for a limit.
+			e.sendProbe(nb, IP, size)
+			e.sendProbe(nb, IP, size)
+		}
+	} else {
+		e.sendProbe(nb, Native, 0)
+	}
+	e.after(&s.timer, wait, func() { e.endProbeRound(nb) })
+}
+
+func (e *Engine) endProbeRound(nb *neighbor) {
+	s := nb.survey
+	switch {
+	case !s.answered && e.now-s.started >= surveyPatience:
+		nb.shunnedUntil = e.now + shunTime
+		s.fits = 0
+		e.reportSilence(nb, slices.DeleteFunc(slices.Clone(s.parked), func(t *target) bool { return t.parkedOn != s }))
+		e.endSurvey(nb, IP)
+	case !s.answered:
+		e.probeRound(nb)
+	case nb.link.Peer && s.narrow(), !nb.link.Peer && s.rounds < nativeRounds:
+		e.probeRound(nb)
+	default:
+		e.endSurvey(nb, IP)
+	}
+}
+
+// narrow chooses the next sizes to try, and reports false if none is left.
+func (s *survey) narrow() bool {
+	for _, size := range s.sizes {
+		if size > s.fits {
+			s.tooBig = min(s.tooBig, size)
+		}
+	}
+	s.sizes = nil
+	step := max(1, (s.tooBig-s.fits+sizesPerRound-1)/sizesPerRound)
+	for size := s.fits + step; size < s.tooBig; size += step {
+		s.sizes = append(s.sizes, size)
+	}
+	return len(s.sizes) > 0
+}
+
+func (e *Engine) sendProbe(nb *neighbor, carrier Carrier, size int) {
+	e.lastProbe = max(1, e.lastProbe+1)
+	e.probes.put(e.now, e.lastProbe, probe{nb, carrier, size, e.now})
+	m := e.hello()
+	m.Reference = e.lastProbe
+	e.transmitPacket(Packet{To: nb.Via, Carrier: carrier, PadTo: size}, m)
+	nb.lastUsed = e.now
+}
+
+func (e *Engine) onProbeAck(in *inbound) {
+	p, ok := e.probes.get(e.now, in.Reference)
+	if !ok || p.neighbor.Link != in.from.Link {
+		return
+	}
+	nb, s := p.neighbor, p.neighbor.survey
+	e.answeredBy(nb, in)
+	nb.sample(e.now - p.sentAt)
+	if s == nil {
+		return
+	}
+	if s.fits = max(s.fits, p.size); s.fits >= s.tooBig {
+		// A late answer shows that the search went too low.
+		s.tooBig, s.sizes = min(nb.link.MTU, 0xffff)+1, nil
+	}
+	switch {
+	case p.carrier == Native && in.carrier == Native:
+		e.endSurvey(nb, Native)
+	case nb.link.Peer && s.fits+1 == s.tooBig:
+		e.endSurvey(nb, IP)
+	case !s.answered:
+		s.answered = true
+		e.probeRound(nb)
+	}
+}
+
+func (e *Engine) endSurvey(nb *neighbor, carrier Carrier) {
+	s := nb.survey
+	e.stop(&s.timer)
+	nb.survey, nb.carrier = nil, carrier
+	if nb.link.Peer {
+		nb.pathMTU = s.fits
+	}
+	if nb.everHeard && nb.shunnedUntil <= e.now {
+		e.note("neighbor %v on %s answers: carrier %v, packets up to %d bytes", nb.Addr, nb.link.Name, carrier, nb.maxPacket())
+	}
+	e.unpark(s.parked, s)
+}
+
+// answeredBy notes that in answers something that we sent to nb.
+func (e *Engine) answeredBy(nb *neighbor, in *inbound) {
+	if !nb.is(in.from.Via) {
+		e.setAlias(nb, in.from.Via)
+		e.heard(nb)
+	}
+}

@@ -1,0 +1,302 @@
+package engine_test
+
+import (
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/simclock"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/engine"
+)
+
+// world is the simulator: real engines on simulated networks and a simulated
+// clock. Control messages cross it as bytes. A seed decides everything.
+type world struct {
+	simclock.Clock
+	rand     *rand.Rand
+	nodes    []*node
+	networks []*network
+	owner    map[netip.Addr]*node
+	// tamper sees each packet and returns the delay of each copy to deliver.
+	tamper func(p *packet) []time.Duration
+	// onEvent stands for the programs.
+	onEvent func(n *node, event engine.Event)
+	// onFlows is called whenever a forwarding table changes.
+	onFlows func(n *node)
+}
+
+const (
+	latency  = time.Millisecond
+	nextPcol = 253
+	holdDown = 10 * time.Second
+)
+
+type network struct {
+	engine.Link
+	members []*node
+	addrs   map[*node]netip.Addr
+	// silent networks lose everything while their links stay up.
+	silent bool
+	// noNative stands for a default Linux bridge, and pathMTU for a narrow
+	// stretch of the plain IP between two peers.
+	noNative bool
+	pathMTU  int
+}
+
+type node struct {
+	*engine.Engine // nil while no agent runs
+	world          *world
+	name           string
+	addrs          []netip.Addr
+	networks       []*network
+	routes         map[*node][]engine.Via
+	startedAt      time.Duration
+	wakeAt         time.Duration
+	flows          map[engine.StreamID]engine.Flow
+	byHID          map[uint16]engine.StreamID
+	proposals      map[*node][]uint16
+	notes          []string
+}
+
+type packet struct {
+	engine.Packet
+	*scmp.Message
+	from, to *node
+	sentAt   time.Duration
+	lost     bool
+}
+
+func newWorld(seed uint64) *world {
+	return &world{rand: rand.New(rand.NewPCG(seed, 1190)), owner: map[netip.Addr]*node{}}
+}
+
+func (w *world) node(name string) *node {
+	if i := slices.IndexFunc(w.nodes, func(n *node) bool { return n.name == name }); i >= 0 {
+		return w.nodes[i]
+	}
+	n := &node{world: w, name: name, proposals: map[*node][]uint16{}}
+	w.nodes = append(w.nodes, n)
+	return n
+}
+
+func (w *world) network(name string) *network {
+	if i := slices.IndexFunc(w.networks, func(n *network) bool { return n.Name == name }); i >= 0 {
+		return w.networks[i]
+	}
+	link := engine.Link{ID: engine.LinkID(len(w.networks)), Name: name, Up: true, MTU: 1500, Framing: 14, Carrier: engine.Native}
+	w.networks = append(w.networks, &network{Link: link, addrs: map[*node]netip.Addr{}})
+	return w.networks[link.ID]
+}
+
+func (w *world) attach(n *node, net *network, addr netip.Addr) {
+	net.members, net.addrs[n] = append(net.members, n), addr
+	n.networks, n.addrs, w.owner[addr] = append(n.networks, net), append(n.addrs, addr), n
+}
+
+// converge gives every node the routes that a routing protocol would: the
+// neighbors nearest to each destination first, then all the others.
+func (w *world) converge() {
+	for _, n := range w.nodes {
+		n.routes = map[*node][]engine.Via{}
+	}
+	for _, dest := range w.nodes {
+		distance := w.distancesTo(dest)
+		for _, n := range w.nodes {
+			for _, via := range n.neighbors() {
+				if d, ok := distance[w.owner[via.Addr]]; ok && d <= distance[n] {
+					n.routes[dest] = append(n.routes[dest], via)
+				}
+			}
+			slices.SortStableFunc(n.routes[dest], func(a, b engine.Via) int {
+				return cmp.Compare(distance[w.owner[a.Addr]], distance[w.owner[b.Addr]])
+			})
+		}
+	}
+}
+
+func (w *world) distancesTo(dest *node) map[*node]int {
+	distance := map[*node]int{dest: 0}
+	for queue := []*node{dest}; len(queue) > 0; queue = queue[1:] {
+		for _, via := range queue[0].neighbors() {
+			next := w.owner[via.Addr]
+			if _, seen := distance[next]; !seen {
+				distance[next], queue = distance[queue[0]]+1, append(queue, next)
+			}
+		}
+	}
+	return distance
+}
+
+func (n *node) neighbors() []engine.Via {
+	var all []engine.Via
+	for _, net := range n.networks {
+		for _, other := range net.members {
+			if other != n && net.Up && !net.silent && other.Engine != nil {
+				all = append(all, engine.Via{Link: net.ID, Addr: net.addrs[other]})
+			}
+		}
+	}
+	return all
+}
+
+func (n *node) IsLocal(addr netip.Addr) bool          { return n.world.owner[addr] == n }
+func (n *node) NextHops(dest netip.Addr) []engine.Via { return n.routesTo(dest) }
+func (n *node) Source(to engine.Via) netip.Addr       { return n.world.networks[to.Link].addrs[n] }
+func (n *node) Address(netip.Addr) netip.Addr         { return n.addrs[0] }
+
+// routesTo puts first the way that reaches dest itself, as a connected route does.
+func (n *node) routesTo(dest netip.Addr) []engine.Via {
+	routes := n.routes[n.world.owner[dest]]
+	if i := slices.IndexFunc(routes, func(via engine.Via) bool { return via.Addr == dest }); i > 0 {
+		return slices.Concat(routes[i:i+1], routes[:i], routes[i+1:])
+	}
+	return routes
+}
+
+func (n *node) now() time.Duration { return n.world.Now() - n.startedAt }
+
+func (n *node) start(hold time.Duration, pick func(engine.Via) uint16) {
+	w := n.world
+	n.startedAt, n.wakeAt = w.Now(), 0
+	n.flows, n.byHID = map[engine.StreamID]engine.Flow{}, map[uint16]engine.StreamID{}
+	n.Engine = engine.New(engine.Config{
+		Network: n, Rand: rand.New(rand.NewPCG(w.rand.Uint64(), 0)),
+		Epoch: uint32(w.Now() / time.Second), HoldDown: hold, PickHID: pick,
+	})
+	for _, net := range n.networks {
+		n.SetLink(0, net.Link)
+	}
+}
+
+func (n *node) crash() { n.Engine, n.flows, n.byHID = nil, nil, nil }
+
+func (w *world) setCarrier(net *network, up bool, noticedBy ...*node) {
+	net.Up = up
+	if len(noticedBy) == 0 {
+		noticedBy = net.members
+	}
+	for _, n := range noticedBy {
+		if n.Engine != nil {
+			n.SetLink(n.now(), net.Link)
+			n.flush()
+		}
+	}
+}
+
+// flush carries out the engine's work, as the daemon does.
+func (n *node) flush() {
+	w, running := n.world, n.Engine
+	out := n.Flush()
+	for _, flow := range out.Flows {
+		for _, id := range n.flows[flow.Stream].HIDs {
+			delete(n.byHID, id)
+		}
+		if delete(n.flows, flow.Stream); !flow.Gone {
+			n.flows[flow.Stream] = flow
+		}
+		for _, id := range flow.HIDs {
+			n.byHID[id] = flow.Stream
+		}
+	}
+	for _, p := range out.Packets {
+		w.carry(n, p)
+	}
+	n.notes = append(n.notes, out.Notes...)
+	if at, ok := n.Deadline(); ok && (n.wakeAt == 0 || at < n.wakeAt) {
+		n.wakeAt = at
+		w.After(at-n.now(), func() {
+			if n.Engine == running && n.wakeAt == at {
+				n.wakeAt = 0
+				n.Advance(n.now())
+				n.flush()
+			}
+		})
+	}
+	for _, event := range out.Events {
+		w.onEvent(n, event)
+	}
+	if len(out.Flows) > 0 && w.onFlows != nil {
+		w.onFlows(n)
+	}
+}
+
+func (w *world) carry(from *node, out engine.Packet) {
+	m, err := scmp.Decode(out.Bytes)
+	if err != nil {
+		panic(fmt.Sprintf("%s sent a malformed packet: %v", from.name, err))
+	}
+	net := w.networks[out.To.Link]
+	size := len(out.Bytes)
+	if out.Carrier == engine.IP {
+		size += 20
+	}
+	if size > net.MTU {
+		panic(fmt.Sprintf("%s sent a %v of %d bytes on %s, whose MTU is %d", from.name, m.Op, size, net.Name, net.MTU))
+	}
+	p := &packet{Packet: out, Message: m, from: from, to: w.owner[out.To.Addr], sentAt: w.Now()}
+	for _, delay := range w.tamper(p) {
+		if net.noNative && out.Carrier == engine.Native || net.pathMTU != 0 && out.PadTo > net.pathMTU {
+			return
+		}
+		w.After(delay, func() {
+			if net.Up && !net.silent {
+				p.to.receive(net, out.From, out.Carrier, out.Bytes)
+			}
+		})
+	}
+}
+
+func (n *node) receive(net *network, source netip.Addr, carrier engine.Carrier, b []byte) {
+	if n.Engine == nil {
+		return
+	}
+	from := engine.Via{Link: net.ID}
+	if carrier == engine.IP {
+		from.Addr = source
+	}
+	n.Receive(n.now(), from, carrier, b)
+	n.flush()
+}
+
+// arrival is one copy of a data packet reaching a program.
+type arrival struct {
+	node   *node
+	handle engine.Handle
+}
+
+// trace follows one data packet through the forwarding tables as they stand.
+// Like the TUN, it goes by the HID alone.
+func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err error) {
+	type visit struct {
+		node *node
+		id   engine.StreamID
+	}
+	seen := map[visit]bool{}
+	for queue := []visit{{origin, id}}; len(queue) > 0; queue = queue[1:] {
+		at := queue[0]
+		if seen[at] {
+			return nil, fmt.Errorf("a packet passes %s twice under one HID", at.node.name)
+		}
+		seen[at] = true
+		flow := at.node.flows[at.id]
+		for _, handle := range flow.Locals {
+			arrivals = append(arrivals, arrival{at.node, handle})
+		}
+		for _, branch := range flow.Branches {
+			net, next := w.networks[branch.To.Link], w.owner[branch.To.Addr]
+			if id, ok := next.byHID[branch.HID]; ok && net.Up && !net.silent && (branch.Carrier == engine.IP || !net.noNative) {
+				queue = append(queue, visit{next, id})
+			}
+		}
+	}
+	return arrivals, nil
+}
+
+func sap(n int) string { return string([]byte{byte(n >> 8), byte(n)}) }
+
+var voice = flowspec.Request{Rate: 64_000, Size: 160}

@@ -1,0 +1,98 @@
+// Package status holds what an agent reports about itself. The JSON forms are
+// those of `stctl --json`. Later releases may add fields and states.
+package status
+
+import (
+	"net/netip"
+
+	"github.com/st2-net/st2/flowspec"
+)
+
+// Stream is one stream's passage through the agent.
+type Stream struct {
+	Name   string     `json:"name"`
+	Origin netip.Addr `json:"origin"`
+	// Role is origin, router or target.
+	Role string `json:"role"`
+	// State is open, or draining for the second after the last target went.
+	State string `json:"state"`
+	// Rate and Size are the payload rate and size that were asked of this agent.
+	Rate       flowspec.Rate `json:"rate_bps"`
+	Size       int           `json:"size"`
+	Precedence uint8         `json:"precedence"`
+	// Burst is how many bytes the policer lets through at once.
+	Burst       int      `json:"burst_bytes"`
+	PreviousHop *Hop     `json:"previous_hop,omitempty"`
+	NextHops    []Hop    `json:"next_hops"`
+	Targets     []Target `json:"targets"`
+	// Packets and Bytes count the payloads that passed the policer.
+	Packets uint64 `json:"packets"`
+	Bytes   uint64 `json:"bytes"`
+	// Drops counts lost packets by cause, those of the next hops included.
+	Drops map[string]uint64 `json:"drops"`
+}
+
+// Hop is a stream's link to a neighbor.
+type Hop struct {
+	Address netip.Addr `json:"address"`
+	Link    string     `json:"link"`
+	Carrier string     `json:"carrier"`
+	// HID is 0 until it is agreed.
+	HID uint16 `json:"hid"`
+	// VLId is the agent's own link id, or 0 while the hop drains.
+	VLId uint16 `json:"vlid"`
+	// Reserved is what a next hop holds of its link, headers included.
+	Reserved flowspec.Rate `json:"reserved_bps"`
+	// Unreserved is set if nothing guarantees that: the hop crosses plain IP,
+	// or its link has no rate.
+	Unreserved bool              `json:"unreserved"`
+	Packets    uint64            `json:"packets"`
+	Drops      map[string]uint64 `json:"drops,omitempty"`
+}
+
+// Target is one of a stream's targets that lies at or beyond the agent.
+type Target struct {
+	Address netip.Addr `json:"address"`
+	SAP     uint16     `json:"sap"`
+	// State is pending, accepted or repairing.
+	State string `json:"state"`
+	// NextHop is unset for a target on this host.
+	NextHop netip.Addr `json:"next_hop,omitzero"`
+	// Rate and Size are what it accepted.
+	Rate flowspec.Rate `json:"rate_bps,omitempty"`
+	Size int           `json:"size,omitempty"`
+}
+
+// Link is an interface, or the path to a peer.
+type Link struct {
+	Name string `json:"name"`
+	// Kind is link or peer.
+	Kind string `json:"kind"`
+	// State is up, down or missing.
+	State string `json:"state"`
+	// Rate is 0 if the link admits everything.
+	Rate     flowspec.Rate `json:"rate_bps"`
+	Reserved flowspec.Rate `json:"reserved_bps"`
+	// Unreserved is as in Hop.
+	Unreserved bool   `json:"unreserved"`
+	MTU        int    `json:"mtu"`
+	Encap      string `json:"encap"`
+	// Ingress is how data is read: tun or socket.
+	Ingress string `json:"ingress"`
+	// Drops counts, by reason code, packets that belonged to no stream.
+	Drops map[string]uint64 `json:"drops"`
+}
+
+// Neighbor is an agent one hop away.
+type Neighbor struct {
+	Address netip.Addr `json:"address"`
+	Link    string     `json:"link"`
+	// State is up, idle, probing, silent or restarted.
+	State   string `json:"state"`
+	Carrier string `json:"carrier"`
+	// MaxPacket is the largest ST packet that reaches it.
+	MaxPacket int `json:"max_packet"`
+	Streams   int `json:"streams"`
+	// RoundTrip is in milliseconds, and 0 until it is measured.
+	RoundTrip float64 `json:"rtt_ms"`
+}
