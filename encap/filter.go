@@ -1,0 +1,70 @@
+package encap
+
+import (
+	"unsafe"
+
+	"golang.org/x/net/bpf"
+	"golang.org/x/sys/unix"
+)
+
+// Traffic selects what a Reader receives. Control has sockets of its own so
+// that no amount of data can crowd it out.
+type Traffic uint8
+
+const (
+	// Control is HID 0, and packets too short to have a HID.
+	Control Traffic = iota
+	// Data is every other HID.
+	Data
+)
+
+var (
+	keep    = bpf.RetConstant{Val: 1 << 18}
+	discard = bpf.RetConstant{}
+)
+
+// nativeFilter takes version 5 that is meant for this host on this very
+// interface: a socket also hears the VLANs and bridges stacked on its own.
+func nativeFilter(index int, traffic Traffic) []bpf.Instruction {
+	return append([]bpf.Instruction{
+		bpf.LoadAbsolute{Off: 0, Size: 1},
+		bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 5, SkipTrue: 4},
+		bpf.LoadExtension{Num: bpf.ExtType},
+		bpf.JumpIf{Cond: bpf.JumpGreaterThan, Val: unix.PACKET_MULTICAST, SkipTrue: 2},
+		bpf.LoadExtension{Num: bpf.ExtInterfaceIndex},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: uint32(index), SkipTrue: 1},
+		discard,
+		bpf.LoadConstant{Dst: bpf.RegX, Val: 0},
+	}, byHID(traffic)...)
+}
+
+func ipFilter(traffic Traffic) []bpf.Instruction {
+	return append([]bpf.Instruction{bpf.LoadMemShift{Off: 0}}, byHID(traffic)...)
+}
+
+// byHID decides on the ST header at offset X.
+func byHID(traffic Traffic) []bpf.Instruction {
+	control, data := keep, discard
+	if traffic == Data {
+		control, data = discard, keep
+	}
+	return []bpf.Instruction{
+		bpf.LoadExtension{Num: bpf.ExtLen},
+		bpf.ALUOpX{Op: bpf.ALUOpSub},
+		bpf.JumpIf{Cond: bpf.JumpLessThan, Val: 8, SkipTrue: 2},
+		bpf.LoadIndirect{Off: 4, Size: 2},
+		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 0, SkipTrue: 1},
+		control,
+		data,
+	}
+}
+
+func attach(fd int, filter []bpf.Instruction) error {
+	raw, err := bpf.Assemble(filter)
+	if err != nil {
+		return err
+	}
+	program := unix.SockFprog{Len: uint16(len(raw)), Filter: (*unix.SockFilter)(unsafe.Pointer(&raw[0]))}
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &program)
+}

@@ -1,0 +1,124 @@
+package encap
+
+import (
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/st2-net/st2/internal/kernel"
+)
+
+// Writer gathers packets and sends them with one system call per port. It
+// belongs to one goroutine. The zero Writer is ready for use.
+type Writer struct {
+	// queues[:used] each hold the packets for one socket.
+	queues []*queue
+	used   int
+}
+
+// maxQueues bounds a Writer's memory, and the search for a socket's queue.
+const maxQueues = 16
+
+type queue struct {
+	socket   *socket
+	count    int
+	messages [batchSize]kernel.Message
+	vectors  [batchSize][2]unix.Iovec
+	headers  [batchSize][maxHeaderLen]byte
+	failures [batchSize]*atomic.Uint64
+	// transmit is built once, because a closure per flush would allocate.
+	transmit func(fd uintptr)
+}
+
+// Add queues a packet made of head, of at most 16 bytes, and body. It returns
+// its own copy of head, which the caller may change until its next call. body
+// must stay as it is until Flush. If the packet cannot be sent, failures goes up.
+func (w *Writer) Add(path *Path, head, body []byte, failures *atomic.Uint64) []byte {
+	q := w.queueFor(path.socket)
+	if q.count == batchSize {
+		q.flush()
+	}
+	i := q.count
+	q.count++
+	header := q.headers[i][:]
+	at := copy(header, path.header)
+	header = header[:at+copy(header[at:], head)]
+	if path.ipAt >= 0 {
+		ip := header[path.ipAt:]
+		total := uint16(len(ip) + len(body))
+		be.PutUint16(ip[2:], total)
+		be.PutUint16(ip[10:], fold(path.ipSum+uint32(total)))
+	}
+	vectors := &q.vectors[i]
+	vectors[0].SetLen(len(header))
+	if vectors[1].SetLen(len(body)); len(body) > 0 {
+		vectors[1].Base = &body[0]
+	}
+	q.messages[i].Name, q.messages[i].Namelen, q.failures[i] = path.address, path.addressLen, failures
+	return header[at:]
+}
+
+func (w *Writer) queueFor(s *socket) *queue {
+	for _, q := range w.queues[:w.used] {
+		if q.socket == s {
+			return q
+		}
+	}
+	if w.used == maxQueues {
+		w.Flush()
+	}
+	if w.used == len(w.queues) {
+		w.queues = append(w.queues, newQueue())
+	}
+	q := w.queues[w.used]
+	q.socket = s
+	w.used++
+	return q
+}
+
+// Flush tries every packet: one unreachable neighbor does not cost the others theirs.
+func (w *Writer) Flush() {
+	for _, q := range w.queues[:w.used] {
+		q.flush()
+	}
+	w.used = 0
+}
+
+func newQueue() *queue {
+	q := &queue{}
+	for i := range q.messages {
+		q.vectors[i][0].Base = &q.headers[i][0]
+		q.messages[i].Iov = &q.vectors[i][0]
+		q.messages[i].SetIovlen(2)
+	}
+	q.transmit = func(fd uintptr) {
+		for done := 0; done < q.count; {
+			sent, errno := kernel.Transfer(unix.SYS_SENDMMSG, fd, q.messages[done:q.count])
+			switch errno {
+			case 0:
+				done += sent
+			case unix.EINTR:
+			case unix.EAGAIN:
+				q.fail(done, q.count)
+				return
+			default:
+				q.fail(done, done+1)
+				done++
+			}
+		}
+	}
+	return q
+}
+
+func (q *queue) flush() {
+	if q.socket.conn.Control(q.transmit) != nil {
+		q.fail(0, q.count)
+	}
+	q.count = 0
+}
+
+func (q *queue) fail(from, to int) {
+	for _, counter := range q.failures[from:to] {
+		counter.Add(1)
+	}
+}

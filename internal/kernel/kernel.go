@@ -1,0 +1,92 @@
+// Package kernel holds the system-call helpers that the carriers and the TUN
+// device share.
+package kernel
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"syscall"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// Explain names what failed, and the capability that would have allowed it.
+func Explain(what string, err error, capability string) error {
+	if errors.Is(err, os.ErrPermission) {
+		return fmt.Errorf("cannot %s: %w (run as root, or grant %s)", what, err, capability)
+	}
+	return fmt.Errorf("cannot %s: %w", what, err)
+}
+
+// Waiter repeats a non-blocking read until it yields something.
+type Waiter struct {
+	file *os.File
+	conn syscall.RawConn
+	// attempt is built once, because a closure per read would allocate.
+	attempt func(fd uintptr) bool
+	count   int
+	errno   unix.Errno
+}
+
+// NewWaiter takes over file, which must be non-blocking. read returns how many
+// packets it got.
+func NewWaiter(file *os.File, read func(fd uintptr) (int, unix.Errno)) (*Waiter, error) {
+	conn, err := file.SyscallConn()
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	w := &Waiter{file: file, conn: conn}
+	w.attempt = func(fd uintptr) bool {
+		for {
+			// A socket reports once that its interface went down, and lives on.
+			if w.count, w.errno = read(fd); w.errno != unix.EINTR && w.errno != unix.ENETDOWN {
+				return w.errno != unix.EAGAIN
+			}
+		}
+	}
+	return w, nil
+}
+
+// Read returns net.ErrClosed after Close.
+func (w *Waiter) Read() (int, error) {
+	err := w.conn.Read(w.attempt)
+	switch {
+	case err != nil:
+		return 0, net.ErrClosed
+	case w.errno != 0:
+		return 0, w.errno
+	}
+	return w.count, nil
+}
+
+// Close wakes a blocked Read.
+func (w *Waiter) Close() error { return w.file.Close() }
+
+// Message is struct mmsghdr.
+type Message struct {
+	unix.Msghdr
+	Len uint32
+}
+
+// Transfer is recvmmsg or sendmmsg, by its call number. It never blocks, so the
+// scheduler need not hear of it.
+func Transfer(call, fd uintptr, messages []Message) (int, unix.Errno) {
+	n, _, errno := unix.RawSyscall6(call, fd, uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)
+	return int(n), errno
+}
+
+// Slots returns count buffers that each hold the largest packet. Pages that no
+// packet reaches are never resident, and the odd stride spreads the buffers'
+// first bytes over the cache.
+func Slots(count int) [][]byte {
+	const size, stride = 1 << 16, 1<<16 + 5*64
+	memory := make([]byte, count*stride)
+	slots := make([][]byte, count)
+	for i := range slots {
+		slots[i] = memory[i*stride:][:size:size]
+	}
+	return slots
+}

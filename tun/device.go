@@ -1,0 +1,129 @@
+// Package tun binds a TUN device, and steers the ST data that arrives on other
+// interfaces into it. Both need CAP_NET_ADMIN.
+//
+// The device is only read. The kernel refuses version 5 written to a TUN, so
+// packets leave through package encap.
+package tun
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"unsafe"
+
+	"github.com/songgao/water"
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/internal/kernel"
+)
+
+const (
+	batchSize = 64
+	// queueLen holds a few tenths of a second of a fast stream, for the times
+	// that the agent is not scheduled.
+	queueLen = 8192
+	// maxMTU lets in whatever the steered interfaces can receive.
+	maxMTU = 0xffff
+)
+
+// Device is a TUN device. It goes away when it is closed or the process dies.
+type Device struct {
+	link    netlink.Link
+	waiter  *kernel.Waiter
+	slots   [][]byte
+	lengths [batchSize]int
+	packets [batchSize]encap.Packet
+}
+
+// Open creates the device and brings it up.
+func Open(name string) (*Device, error) {
+	device, err := water.New(water.Config{DeviceType: water.TUN, PlatformSpecificParams: water.PlatformSpecificParams{Name: name}})
+	switch {
+	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EINVAL):
+		return nil, fmt.Errorf("cannot create TUN device %s: the name is in use (choose another)", name)
+	case errors.Is(err, os.ErrNotExist):
+		return nil, fmt.Errorf("cannot create TUN device %s: /dev/net/tun is missing (load the tun module, or pass the device to the container)", name)
+	case err != nil:
+		return nil, kernel.Explain("create TUN device "+name, err, "CAP_NET_ADMIN and access to /dev/net/tun")
+	}
+	file := device.ReadWriteCloser.(*os.File)
+	d := &Device{slots: kernel.Slots(batchSize)}
+	if err := errors.Join(closeOnExec(file), d.configure(device.Name())); err != nil {
+		_ = file.Close()
+		return nil, kernel.Explain("set up TUN device "+name, err, "CAP_NET_ADMIN")
+	}
+	d.waiter, err = kernel.NewWaiter(file, d.drain)
+	return d, err
+}
+
+// closeOnExec keeps a child process from holding the device alive.
+func closeOnExec(file *os.File) error {
+	conn, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	return conn.Control(func(fd uintptr) { unix.CloseOnExec(int(fd)) })
+}
+
+func (d *Device) configure(name string) (err error) {
+	if d.link, err = netlink.LinkByName(name); err != nil {
+		return err
+	}
+	// The device has a queue of its own, so a qdisc would only add work.
+	// It works with one, though.
+	root := netlink.QdiscAttrs{LinkIndex: d.link.Attrs().Index, Parent: netlink.HANDLE_ROOT}
+	_ = netlink.QdiscReplace(&netlink.GenericQdisc{QdiscAttrs: root, QdiscType: "noqueue"})
+	if err := netlink.LinkSetTxQLen(d.link, queueLen); err != nil {
+		return err
+	}
+	if err := netlink.LinkSetMTU(d.link, maxMTU); err != nil {
+		return err
+	}
+	return netlink.LinkSetUp(d.link)
+}
+
+// Name is the device's name.
+func (d *Device) Name() string { return d.link.Attrs().Name }
+
+// drain reads until the batch is full or the device is empty.
+func (d *Device) drain(fd uintptr) (int, unix.Errno) {
+	for i, slot := range d.slots {
+		n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&slot[0])), uintptr(len(slot)))
+		if errno != 0 && i == 0 {
+			return 0, errno
+		} else if errno != 0 {
+			return i, 0
+		}
+		d.lengths[i] = int(n)
+	}
+	return batchSize, 0
+}
+
+// ReadBatch waits for a packet, then takes whatever else is ready, and returns
+// those that are version 5 or protocol 5. The result is valid until the next
+// call. After Close it returns net.ErrClosed.
+func (d *Device) ReadBatch() ([]encap.Packet, error) {
+	count, err := d.waiter.Read()
+	packets := d.packets[:0]
+	for i := range count {
+		if p, ok := encap.Unwrap(d.slots[i][:d.lengths[i]]); ok {
+			packets = append(packets, p)
+		}
+	}
+	return packets, err
+}
+
+// Overruns counts the packets that the kernel dropped because they were not
+// read in time.
+func (d *Device) Overruns() uint64 {
+	link, err := netlink.LinkByIndex(d.link.Attrs().Index)
+	if err != nil || link.Attrs().Statistics == nil {
+		return 0
+	}
+	return link.Attrs().Statistics.TxDropped
+}
+
+// Close removes the device and wakes a blocked ReadBatch. Call Unsteer first.
+func (d *Device) Close() error { return d.waiter.Close() }
