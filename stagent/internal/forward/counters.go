@@ -1,0 +1,40 @@
+package forward
+
+import (
+	"sync/atomic"
+
+	"github.com/st2-net/st2/stagent/status"
+)
+
+// Count adds the stream's counters to its description. Only the goroutine that
+// changes the Table may call it.
+func (s *Stream) Count(out *status.Stream) {
+	out.Packets, out.Bytes, out.Drops = s.packets.Load(), s.bytes.Load(), map[string]uint64{}
+	if e := s.current.Load(); e != nil && e.Rate != 0 {
+		out.Burst = e.burst(e.Rate)
+	}
+	addDrops(out.Drops, "over_rate", &s.overRate)
+	addDrops(out.Drops, "wrong_sender", &s.wrongSender)
+	addDrops(out.Drops, "slow_program", &s.slowProgram)
+	for _, b := range s.branches {
+		b.count(out.Drops)
+	}
+	for i := range out.NextHops {
+		if hop, b := &out.NextHops[i], s.branches[out.NextHops[i].Address]; b != nil {
+			hop.Packets, hop.Drops = b.packets.Load(), map[string]uint64{}
+			b.count(hop.Drops)
+		}
+	}
+}
+
+func (b *branchState) count(drops map[string]uint64) {
+	addDrops(drops, "too_big", &b.tooBig)
+	addDrops(drops, "over_rate", &b.overRate)
+	addDrops(drops, "send_failed", &b.sendFailed)
+}
+
+func addDrops(drops map[string]uint64, cause string, counter *atomic.Uint64) {
+	if n := counter.Load(); n > 0 {
+		drops[cause] += n
+	}
+}

@@ -1,0 +1,50 @@
+package forward
+
+import (
+	"time"
+
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/resv"
+)
+
+const (
+	priorities = 8
+	// A live source may by default send this much at once, as an encoder does
+	// with a key frame.
+	defaultBurstTime = 250 * time.Millisecond
+	minDefaultBurst  = 64 << 10
+	// pacedBurstTime is just enough for a paced source to make up for sleeping late.
+	pacedBurstTime = 20 * time.Millisecond
+	// transitJitter is how much the path may bunch packets up before a later
+	// hop takes them for too many.
+	transitJitter = 750 * time.Millisecond
+)
+
+// burst is the origin's allowance in bytes.
+func (r *Rules) burst(rate flowspec.Rate) int {
+	bytesIn := func(d time.Duration) int { return int(float64(rate) / 8 * d.Seconds()) }
+	switch {
+	case r.Burst != 0:
+		return r.Burst
+	case r.Paced:
+		return bytesIn(pacedBurstTime)
+	}
+	return max(minDefaultBurst, bytesIn(defaultBurstTime))
+}
+
+// allowances gives each priority its own depth in the one bucket: the highest
+// may dig twice as deep as the lowest, so a stream over its rate loses its low
+// priorities first (RFC 1190 section 4). Later hops allow more than the origin
+// does at any priority, so that a stream that conformed there loses nothing.
+func (r *Rules) allowances(rate flowspec.Rate) (all [priorities]resv.Allowance) {
+	burst := r.burst(rate)
+	for priority := range all {
+		extra := burst * priority / (priorities - 1)
+		if r.Origin {
+			all[priority] = resv.NewAllowance(rate, burst+extra, 0)
+		} else {
+			all[priority] = resv.NewAllowance(rate, 2*burst+extra, transitJitter)
+		}
+	}
+	return all
+}

@@ -1,0 +1,135 @@
+// Package forward is the data path: one array lookup by HID, then police, swap
+// the HID, copy and send (RFC 1190 section 3.2).
+//
+// One goroutine changes the Table while any number of Workers read it. They
+// share no lock, and a Worker allocates nothing.
+package forward
+
+import (
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/hid"
+	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/scmp"
+)
+
+// Table holds the entries of all streams.
+type Table struct {
+	byHID hid.Table[entry]
+	start time.Time
+}
+
+// NewTable returns an empty table.
+func NewTable() *Table { return &Table{start: time.Now()} }
+
+// Sink is a local program. Deliver must not wait or keep the packet, and
+// reports false if there is no room for it.
+type Sink interface{ Deliver(packet scmp.Packet) bool }
+
+// Source is the previous hop, as far as each carrier can tell it.
+type Source struct {
+	Addr netip.Addr
+	// Index is 0 for a peer, whose packets may come in anywhere.
+	Index int
+	// MAC is unset until it is known.
+	MAC encap.MAC
+}
+
+// Rules say what to do with one stream's packets.
+type Rules struct {
+	HIDs []uint16
+	From Source
+	// Origin is set if a local program sends the packets, and Paced if it can wait.
+	Origin, Paced bool
+	// Each packet is charged its payload plus Overhead, against Rate.
+	// A Burst of 0 asks for the default.
+	Rate     flowspec.Rate
+	Overhead int
+	Burst    int
+	Branches []Branch
+	Sinks    []Sink
+}
+
+// Branch is one copy of each packet.
+type Branch struct {
+	// To names the branch for its counters.
+	To netip.Addr
+	// Path is nil while the neighbor cannot be reached.
+	Path      *encap.Path
+	HID       uint16
+	MaxPacket int
+	Rate      flowspec.Rate
+}
+
+// Stream is what outlasts changes to a stream's Rules: its bucket and counters.
+// The zero Stream has no rules.
+type Stream struct {
+	current atomic.Pointer[entry]
+	bucket  resv.Bucket
+
+	packets, bytes                     atomic.Uint64
+	overRate, wrongSender, slowProgram atomic.Uint64
+	// branches keeps those that have gone, so that their losses stay counted.
+	branches map[netip.Addr]*branchState
+}
+
+type branchState struct {
+	bucket                                resv.Bucket
+	packets, tooBig, overRate, sendFailed atomic.Uint64
+}
+
+// entry never changes once it is in the table.
+type entry struct {
+	Rules
+	stream *Stream
+	// allowed is indexed by priority.
+	allowed [priorities]resv.Allowance
+	copies  []branch
+}
+
+type branch struct {
+	Branch
+	*branchState
+	// allowed is set only on a branch that reserved less than the stream sends.
+	allowed *[priorities]resv.Allowance
+}
+
+// Set puts rules in force for s.
+func (t *Table) Set(s *Stream, rules Rules) {
+	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate)}
+	for _, b := range rules.Branches {
+		if s.branches == nil {
+			s.branches = map[netip.Addr]*branchState{}
+		}
+		if s.branches[b.To] == nil {
+			s.branches[b.To] = &branchState{}
+		}
+		next := branch{Branch: b, branchState: s.branches[b.To]}
+		if b.Rate < rules.Rate {
+			next.allowed = new(rules.allowances(b.Rate))
+		}
+		e.copies = append(e.copies, next)
+	}
+	for _, id := range rules.HIDs {
+		t.byHID.Set(id, e)
+	}
+	t.withdraw(s.current.Swap(e))
+}
+
+// Remove stops forwarding for s.
+func (t *Table) Remove(s *Stream) { t.withdraw(s.current.Swap(nil)) }
+
+func (t *Table) withdraw(old *entry) {
+	if old == nil {
+		return
+	}
+	for _, id := range old.HIDs {
+		if t.byHID.Get(id) == old {
+			t.byHID.Set(id, nil)
+		}
+	}
+}

@@ -1,0 +1,113 @@
+package forward
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/scmp"
+)
+
+// Worker forwards for one goroutine.
+type Worker struct {
+	table  *Table
+	writer encap.Writer
+}
+
+// NewWorker returns a worker that reads t.
+func (t *Table) NewWorker() *Worker { return &Worker{table: t} }
+
+// Stray handles a packet that is not data for any stream here. The reason is
+// NoError for a control packet.
+type Stray func(p *encap.Packet, reason scmp.Reason)
+
+// Forward handles a batch from the network, and has sent it when it returns.
+func (w *Worker) Forward(batch []encap.Packet, stray Stray) {
+	now := time.Since(w.table.start)
+	for i := range batch {
+		in := &batch[i]
+		packet, reason := scmp.Check(in.Data)
+		if reason != scmp.NoError || packet.HID() == 0 {
+			stray(in, reason)
+			continue
+		}
+		switch e := w.table.byHID.Get(packet.HID()); {
+		case e == nil:
+			stray(in, scmp.HIDUnknown)
+		case !e.From.sent(in):
+			e.stream.wrongSender.Add(1)
+		case w.pass(e, packet, now) > 0:
+			e.stream.overRate.Add(1)
+		}
+	}
+	w.writer.Flush()
+}
+
+// sent reports whether p may have come from s. The TUN tells nothing about a
+// native packet, which is then known by its HID alone.
+func (s *Source) sent(p *encap.Packet) bool {
+	switch {
+	case p.Index != 0 && s.Index != 0 && p.Index != s.Index:
+		return false
+	case p.From.IsValid():
+		return p.From == s.Addr
+	}
+	return s.Index != 0 && (p.Sender == s.MAC || p.Sender == encap.MAC{} || s.MAC == encap.MAC{})
+}
+
+// Originate queues a local program's packet, which must stay as it is until
+// Flush. If the stream is paced and ahead of its rate, nothing is queued and
+// the result is how long to wait before trying again.
+func (w *Worker) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
+	e := s.current.Load()
+	if e == nil || len(e.copies)+len(e.Sinks) == 0 {
+		return 0
+	}
+	if wait = w.pass(e, packet, time.Since(w.table.start)); wait > 0 && !e.Paced {
+		s.overRate.Add(1)
+		return 0
+	}
+	return wait
+}
+
+// Flush sends what Originate has queued.
+func (w *Worker) Flush() { w.writer.Flush() }
+
+// pass polices a packet and, unless it returns a wait, queues its copies.
+func (w *Worker) pass(e *entry, packet scmp.Packet, now time.Duration) (wait time.Duration) {
+	s, body := e.stream, packet.Body()
+	head, priority, cost := packet[:len(packet)-len(body)], packet[1]>>5, len(body)+e.Overhead
+	if wait = s.bucket.Take(e.allowed[priority], now, cost); wait > 0 {
+		return wait
+	}
+	s.packets.Add(1)
+	s.bytes.Add(uint64(len(body)))
+	for i := range e.copies {
+		b := &e.copies[i]
+		if lost := b.refuses(len(packet), priority, now, cost); lost != nil {
+			lost.Add(1)
+			continue
+		}
+		b.packets.Add(1)
+		scmp.Packet(w.writer.Add(b.Path, head, body, &b.sendFailed)).SetHID(b.HID)
+	}
+	for _, sink := range e.Sinks {
+		if !sink.Deliver(packet) {
+			s.slowProgram.Add(1)
+		}
+	}
+	return 0
+}
+
+// refuses returns the counter of whatever keeps a packet off the branch.
+func (b *branch) refuses(size int, priority uint8, now time.Duration, cost int) *atomic.Uint64 {
+	switch {
+	case b.Path == nil:
+		return &b.sendFailed
+	case size > b.MaxPacket:
+		return &b.tooBig
+	case b.allowed != nil && b.bucket.Take(b.allowed[priority], now, cost) > 0:
+		return &b.overRate
+	}
+	return nil
+}
