@@ -23,9 +23,9 @@ type Config struct {
 	Address netip.Addr
 	// TUN (tun) names the TUN device. Empty means st0, and "none" means no device.
 	TUN string
-	// HoldDown (hold-down) is how long after starting the agent tells its
-	// neighbors that it has restarted (HelloTimerHoldDown in RFC 1190). Zero
-	// means 10 s. A negative value means none, which a file or flag writes as 0.
+	// HoldDown (hold-down) is how long the agent takes no streams after an
+	// unclean stop, so that its neighbors notice (HelloTimerHoldDown in RFC 1190).
+	// Zero means 10 s. A negative value means none, which a file or flag writes as 0.
 	HoldDown time.Duration
 	// Links ([[link]]) are the interfaces on which the agent speaks ST.
 	Links []Link

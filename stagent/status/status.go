@@ -81,6 +81,9 @@ type Link struct {
 	Ingress string `json:"ingress"`
 	// Drops counts, by reason code, packets that belonged to no stream.
 	Drops map[string]uint64 `json:"drops"`
+	// TUNDrops counts those of all links whose ingress is the TUN, for a packet
+	// read there no longer tells which link it came by.
+	TUNDrops map[string]uint64 `json:"tun_drops,omitempty"`
 }
 
 // Neighbor is an agent one hop away.

@@ -63,10 +63,7 @@ func (v *vlink) status() status.Hop {
 }
 
 func (t *target) status() status.Target {
-	out := status.Target{Address: t.addr, State: "pending"}
-	for _, b := range []byte(t.sap) {
-		out.SAP = out.SAP<<8 | uint16(b)
-	}
+	out := status.Target{Address: t.addr, SAP: SAPNumber(t.sap), State: "pending"}
 	if t.hop != nil {
 		out.NextHop = t.hop.neighbor.Addr
 	}
@@ -77,6 +74,15 @@ func (t *target) status() status.Target {
 		out.State = "repairing"
 	}
 	return out
+}
+
+// SAPNumber reads a SAP as our programs write it. Of a longer one, which agents
+// carry whole, it gives the last two bytes.
+func SAPNumber(sap string) (number uint16) {
+	for _, b := range []byte(sap) {
+		number = number<<8 | uint16(b)
+	}
+	return number
 }
 
 func (l *link) unreserved() bool { return l.Peer || l.Rate == 0 }

@@ -1,0 +1,178 @@
+package stagent
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/route"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/forward"
+)
+
+const (
+	// maxUnsent bounds the control packets that wait for one neighbor's ARP
+	// reply, and unsentLife how long they are worth sending.
+	maxUnsent  = 128
+	unsentLife = time.Second
+)
+
+// adjacency is how to address one neighbor.
+type adjacency struct {
+	// source is our address as it knows us. A peer decides that by writing to
+	// one, which is then kept in called.
+	source, called netip.Addr
+	// mac is the latest news of its Ethernet address, from the kernel's ARP
+	// table (last read as arp) or from its own native packets.
+	mac, arp encap.MAC
+	// inUse is set once a forwarding entry depends on it.
+	inUse bool
+
+	unsent    []engine.Packet
+	resolving time.Time
+}
+
+func (h *host) adjacency(via engine.Via) *adjacency {
+	a := h.adjacent[via]
+	if a == nil {
+		a = &adjacency{}
+		h.adjacent[via] = a
+		h.refreshNeighbor(via, a)
+	}
+	return a
+}
+
+func (h *host) refreshNeighbors() {
+	for via, a := range h.adjacent {
+		h.refreshNeighbor(via, a)
+	}
+}
+
+func (h *host) refreshNeighbor(via engine.Via, a *adjacency) {
+	l, mac := h.links[via.Link], a.mac
+	if found, ok := h.routes.HardwareAddr(l.iface.Index, via.Addr); ok && len(found) == len(mac) && encap.MAC(found) != a.arp {
+		a.arp, mac = encap.MAC(found), encap.MAC(found)
+	}
+	h.update(a, cmp.Or(h.sourceFor(l, via.Addr, a.called), a.source, netip.IPv4Unspecified()), mac)
+}
+
+func (h *host) update(a *adjacency, source netip.Addr, mac encap.MAC) {
+	if a.source == source && a.mac == mac {
+		return
+	}
+	a.source, a.mac, h.pathsChanged = source, mac, h.pathsChanged || a.inUse
+	if unsent := a.unsent; time.Since(a.resolving) < unsentLife {
+		a.unsent = nil
+		h.send(unsent)
+	}
+}
+
+func (h *host) sourceFor(l *link, neighbor, called netip.Addr) netip.Addr {
+	for _, preferred := range [...]netip.Addr{called, h.config.Address} {
+		if l.Peer && h.routes.IsLocal(preferred) {
+			return preferred
+		}
+	}
+	ways := h.routes.NextHops(neighbor)
+	if at := slices.IndexFunc(ways, func(next route.NextHop) bool { return l.Peer || next.Index == l.iface.Index }); at >= 0 {
+		return ways[at].Source
+	}
+	if len(l.iface.Addrs) > 0 {
+		return l.iface.Addrs[0].Addr()
+	}
+	return h.config.Address
+}
+
+// calledAs notes which of our addresses a peer writes to.
+func (h *host) calledAs(via engine.Via, addr netip.Addr) {
+	if a := h.adjacency(via); a.called != addr {
+		a.called = addr
+		h.refreshNeighbor(via, a)
+	}
+}
+
+// seenAt learns a neighbor's Ethernet address from one of its packets, if that
+// is intact enough to be answered.
+func (h *host) seenAt(via engine.Via, packet []byte, mac encap.MAC) {
+	if a := h.adjacent[via]; a != nil && a.mac == mac {
+		return
+	}
+	if _, err := scmp.Decode(packet); err == nil || err.(*scmp.Error).Partial != nil {
+		a := h.adjacency(via)
+		h.update(a, a.source, mac)
+	}
+}
+
+func (h *host) forgetNeighbors(known func(engine.Via) bool) {
+	for via := range h.adjacent {
+		if !known(via) {
+			delete(h.adjacent, via)
+		}
+	}
+}
+
+// source describes a previous hop to the data path.
+func (h *host) source(via engine.Via) forward.Source {
+	a := h.adjacency(via)
+	a.inUse = true
+	return forward.Source{Addr: via.Addr, Index: h.links[via.Link].iface.Index, MAC: a.mac}
+}
+
+// dataPath returns nil if the branch cannot be sent on yet.
+func (h *host) dataPath(b engine.Branch) *encap.Path {
+	l, a := h.links[b.To.Link], h.adjacency(b.To)
+	a.inUse = true
+	ip := encap.IP{From: a.source, To: b.To.Addr}
+	switch {
+	case l.data == nil:
+		return nil
+	case b.Carrier == engine.Native && l.reaches(a):
+		return l.data.Native(a.mac)
+	case b.Carrier == engine.Native:
+		return nil
+	case a.mac != encap.MAC{}:
+		return l.data.Direct(a.mac, ip)
+	}
+	return l.data.Routed(ip)
+}
+
+// reaches reports whether a native packet can be addressed to the neighbor.
+func (l *link) reaches(a *adjacency) bool { return a.mac != encap.MAC{} || l.iface.HardwareAddr == nil }
+
+// send transmits control packets. Those in IP go by the kernel's routing, which
+// keeps its ARP entry for the neighbor fresh.
+func (h *host) send(packets []engine.Packet) {
+	for _, p := range packets {
+		l, a := h.links[p.To.Link], h.adjacency(p.To)
+		switch {
+		case l.control == nil || !l.Up:
+		case p.Carrier == engine.IP:
+			path := l.control.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0})
+			const ipHeaderLen = 20
+			padding := make([]byte, max(0, p.PadTo-ipHeaderLen-len(p.Bytes)))
+			h.writer.Add(path, nil, append(p.Bytes, padding...), &l.sendFailures)
+		case l.reaches(a):
+			h.writer.Add(l.control.Native(a.mac), nil, p.Bytes, &l.sendFailures)
+		default:
+			h.resolve(l, a, p)
+		}
+	}
+	h.writer.Flush()
+}
+
+// resolve holds p back while the kernel asks for the neighbor's Ethernet address.
+func (h *host) resolve(l *link, a *adjacency, p engine.Packet) {
+	if time.Since(a.resolving) >= unsentLife {
+		a.resolving, a.unsent = time.Now(), nil
+		if h.routes.Resolve(l.iface.Index, p.To.Addr) != nil {
+			// Without CAP_NET_ADMIN, sending it any IP packet does as well.
+			h.writer.Add(l.control.Routed(encap.IP{From: p.From, To: p.To.Addr}), nil, p.Bytes, &l.sendFailures)
+		}
+	}
+	if len(a.unsent) < maxUnsent {
+		a.unsent = append(a.unsent, p)
+	}
+}

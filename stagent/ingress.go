@@ -1,0 +1,160 @@
+package stagent
+
+import (
+	"bytes"
+	"errors"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/route"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/engine"
+)
+
+const (
+	urgentQueue   = 1024
+	ordinaryQueue = 4096
+	// Offsets in a control packet.
+	opCodeAt = scmp.HeaderLen
+	senderAt = scmp.HeaderLen + 12
+	// maxWarned bounds how many strangers the log mentions.
+	maxWarned = 64
+)
+
+// controlPacket owns its bytes.
+type controlPacket struct{ encap.Packet }
+
+type batchReader interface {
+	ReadBatch() ([]encap.Packet, error)
+}
+
+// read forwards the data that r receives, and queues its control packets,
+// until r is closed.
+func (h *host) read(r batchReader) {
+	worker, stray := h.table.NewWorker(), h.stray
+	h.readers.Go(func() {
+		for {
+			batch, err := r.ReadBatch()
+			if err != nil {
+				if !errors.Is(err, net.ErrClosed) {
+					h.log.Error("no longer reading from a device", "cause", err)
+				}
+				return
+			}
+			worker.Forward(batch, stray)
+		}
+	})
+}
+
+func (h *host) stray(p *encap.Packet, reason scmp.Reason) {
+	if reason == scmp.NoError {
+		queue, own := h.ordinary, controlPacket{*p}
+		if len(p.Data) > opCodeAt && scmp.Op(p.Data[opCodeAt]) == scmp.Hello {
+			queue = h.urgent
+		}
+		own.Data = bytes.Clone(p.Data)
+		select {
+		case queue <- own:
+			return
+		default:
+			reason = scmp.DropNoResrc
+		}
+	}
+	h.countStray(p, reason)
+}
+
+func (h *host) countStray(p *encap.Packet, reason scmp.Reason) {
+	key := strayKey{index: p.Index}
+	// The set of peers never changes, so any goroutine may read it.
+	if slices.ContainsFunc(h.config.Peers, func(peer Peer) bool { return peer.Address == p.From }) {
+		key = strayKey{peer: p.From}
+	}
+	h.strays.add(key, reason)
+}
+
+// identify finds which neighbor a control packet is from. Only peers, and
+// agents on configured links, are listened to.
+func (h *host) identify(p controlPacket, known func(engine.Via) bool) (engine.Via, engine.Carrier, bool) {
+	if peer := h.peers[p.From]; peer != nil {
+		via := engine.Via{Link: peer.ID, Addr: p.From}
+		h.calledAs(via, p.To)
+		return via, engine.IP, true
+	}
+	addr, carrier := p.From, engine.IP
+	if !addr.IsValid() {
+		if carrier = engine.Native; len(p.Data) >= senderAt+4 {
+			addr = netip.AddrFrom4([4]byte(p.Data[senderAt:]))
+		}
+	}
+	// No IP router passes native ST on, so only protocol 5 can come from afar.
+	l := h.byIndex[p.Index]
+	if p.Index == 0 || l != nil && carrier == engine.IP && !known(engine.Via{Link: l.ID, Addr: addr}) {
+		l = h.linkTo(addr, p.Index)
+	}
+	if l == nil {
+		h.stranger(p, addr)
+		return engine.Via{}, carrier, false
+	}
+	if carrier == engine.Native && p.Sender != (encap.MAC{}) {
+		h.seenAt(engine.Via{Link: l.ID, Addr: addr}, p.Data, p.Sender)
+	}
+	return engine.Via{Link: l.ID, Addr: p.From}, carrier, true
+}
+
+// linkTo finds the configured link on which addr is one hop away. It must be
+// the interface with this index, unless that is 0.
+func (h *host) linkTo(addr netip.Addr, index int) *link {
+	ways := h.routes.NextHops(addr)
+	at := slices.IndexFunc(ways, func(next route.NextHop) bool {
+		return next.Addr == addr && h.byIndex[next.Index] != nil && (index == 0 || next.Index == index)
+	})
+	if at < 0 {
+		return nil
+	}
+	return h.byIndex[ways[at].Index]
+}
+
+func (h *host) stranger(p controlPacket, addr netip.Addr) {
+	h.countStray(&p.Packet, scmp.AccessDenied)
+	if !h.warned[addr] && len(h.warned) < maxWarned {
+		h.warned[addr] = true
+		h.log.Warn("ignoring an agent that is on none of our links: to let it in, add --peer "+addr.String(), "from", addr)
+	}
+}
+
+// strays counts the packets that belong to no stream.
+type strays struct {
+	mu     sync.Mutex
+	counts map[strayKey]map[scmp.Reason]uint64
+}
+
+// strayKey is an interface or a peer. The zero key is the TUN.
+type strayKey struct {
+	index int
+	peer  netip.Addr
+}
+
+func (s *strays) add(key strayKey, reason scmp.Reason) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.counts == nil {
+		s.counts = map[strayKey]map[scmp.Reason]uint64{}
+	}
+	if s.counts[key] == nil {
+		s.counts[key] = map[scmp.Reason]uint64{}
+	}
+	s.counts[key][reason]++
+}
+
+func (s *strays) of(key strayKey) map[string]uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	drops := map[string]uint64{}
+	for reason, count := range s.counts[key] {
+		addDrops(drops, reason, count)
+	}
+	return drops
+}

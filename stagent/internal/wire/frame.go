@@ -1,0 +1,109 @@
+package wire
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/st2-net/st2/scmp"
+)
+
+// A frame is an ST data packet, or a message: the byte 'J', the length of the
+// whole frame in three bytes, and JSON.
+const (
+	messageMark = 'J'
+	packetMark  = 0x52
+	prefixLen   = 4
+	maxMessage  = 1<<24 - 1
+	// A connection's buffer starts small, for there may be thousands of them.
+	firstBuffer = 1 << 10
+	busyBuffer  = 128 << 10
+)
+
+// ErrFraming reports bytes that are not this protocol.
+var ErrFraming = errors.New("not the st-agent control protocol")
+
+// AppendMessage appends m as a frame.
+func AppendMessage(b []byte, m *Message) ([]byte, error) {
+	text, err := json.Marshal(m)
+	if err != nil {
+		return b, err
+	}
+	if len(text) > maxMessage-prefixLen {
+		return b, fmt.Errorf("a message of %d bytes is too long for the control socket", len(text))
+	}
+	return append(binary.BigEndian.AppendUint32(b, messageMark<<24|uint32(prefixLen+len(text))), text...), nil
+}
+
+// Reader splits a connection into frames.
+type Reader struct {
+	from io.Reader
+	// unread is the part of buffer that has not been returned yet.
+	buffer, unread []byte
+	wasFull        bool
+}
+
+// NewReader reads frames from r.
+func NewReader(r io.Reader) *Reader { return &Reader{from: r} }
+
+// Ready reports whether Next can return without reading. Packets that Next
+// has returned stay valid until it reads.
+func (r *Reader) Ready() bool { return len(r.unread) >= r.frameLen() }
+
+func (r *Reader) frameLen() int {
+	switch {
+	case len(r.unread) < prefixLen:
+		return prefixLen
+	case r.unread[0] == messageMark:
+		return int(binary.BigEndian.Uint32(r.unread) & maxMessage)
+	case r.unread[0] == packetMark:
+		return int(binary.BigEndian.Uint16(r.unread[2:]))
+	}
+	return 0
+}
+
+// Next returns either a message or a packet. A read that fails loses nothing,
+// so Next may be called again after a deadline.
+func (r *Reader) Next() (*Message, scmp.Packet, error) {
+	for !r.Ready() {
+		if err := r.fill(); err != nil {
+			return nil, nil, err
+		}
+	}
+	frame := r.unread[:r.frameLen()]
+	if len(frame) < prefixLen {
+		return nil, nil, ErrFraming
+	}
+	r.unread = r.unread[len(frame):]
+	if frame[0] == messageMark {
+		m := &Message{}
+		if err := json.Unmarshal(frame[prefixLen:], m); err != nil {
+			return nil, nil, fmt.Errorf("%w: %w", ErrFraming, err)
+		}
+		return m, nil, nil
+	}
+	packet, reason := scmp.Check(frame)
+	if reason != scmp.NoError || packet.HID() == 0 {
+		return nil, nil, ErrFraming
+	}
+	return nil, packet, nil
+}
+
+func (r *Reader) fill() error {
+	size := max(firstBuffer, len(r.buffer), r.frameLen())
+	if r.wasFull && size < busyBuffer {
+		size *= 2
+	}
+	if size > len(r.buffer) {
+		r.buffer = make([]byte, size)
+	}
+	kept := copy(r.buffer, r.unread)
+	n, err := r.from.Read(r.buffer[kept:])
+	r.unread, r.wasFull = r.buffer[:kept+n], kept+n == len(r.buffer)
+	if n > 0 {
+		return nil
+	}
+	return err
+}

@@ -1,0 +1,237 @@
+package stagent
+
+import (
+	"bytes"
+	"errors"
+	"maps"
+	"net/netip"
+	"path"
+	"slices"
+	"sync/atomic"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/route"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/status"
+	"github.com/st2-net/st2/tun"
+)
+
+const etherHeaderLen = 14
+
+var carriers = map[string]engine.Carrier{"native": engine.Native, "ip": engine.IP}
+
+// link is an interface that speaks ST, or the path to a peer.
+type link struct {
+	engine.Link
+	// iface has Index 0 for a peer, and for an interface that has gone.
+	iface    route.Interface
+	peer     netip.Addr
+	wantsTUN bool
+	steered  bool
+
+	// Data and control each have their own port, so that a link that is full
+	// of data still carries HELLOs.
+	data, control *encap.Port
+	readers       []*encap.Reader
+	sendFailures  atomic.Uint64
+}
+
+func (h *host) addLink(state engine.Link) *link {
+	state.ID = engine.LinkID(len(h.links))
+	h.links = append(h.links, &link{Link: state})
+	return h.links[state.ID]
+}
+
+func (h *host) addPeer(peer Peer) error {
+	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true})
+	l.peer, h.peers[peer.Address] = peer.Address, l
+	return l.openPorts()
+}
+
+func (l *link) openPorts() (err error) {
+	if l.data, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr); err == nil {
+		l.control, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr)
+	}
+	return err
+}
+
+// configFor finds an interface's settings. Its own name beats any pattern, and
+// an earlier pattern a later one. No pattern matches loopback or our own TUN.
+func (h *host) configFor(i route.Interface) (Link, bool) {
+	at := slices.IndexFunc(h.config.Links, func(l Link) bool { return l.Name == i.Name })
+	if at < 0 && !i.Loopback && (h.device == nil || i.Name != h.device.Name()) {
+		at = slices.IndexFunc(h.config.Links, func(l Link) bool { return l.matches(i.Name) })
+	}
+	if at < 0 {
+		return Link{}, false
+	}
+	return h.config.Links[at], true
+}
+
+func (l Link) matches(name string) bool {
+	matched, _ := path.Match(l.Name, name)
+	return matched
+}
+
+// refresh brings links, peers and neighbors up to date with the kernel.
+func (h *host) refresh(setLink func(engine.Link)) {
+	present := map[string]route.Interface{}
+	for _, i := range h.routes.Interfaces() {
+		config, ok := h.configFor(i)
+		if !ok {
+			continue
+		}
+		present[i.Name] = i
+		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }) {
+			l := h.addLink(engine.Link{Name: i.Name, Rate: config.Rate, Carrier: carriers[config.Encap]})
+			if l.wantsTUN = config.Ingress != "socket"; l.Rate == 0 {
+				h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
+			}
+		}
+	}
+	for _, l := range h.links {
+		was := l.Link
+		if l.Peer {
+			h.refreshPeer(l)
+		} else {
+			h.refreshLink(l, present[l.Name], setLink)
+		}
+		if setLink(l.Link); l.Up != was.Up {
+			h.log.Info(map[bool]string{true: "link up", false: "link down"}[l.Up], "link", l.Name)
+		}
+	}
+	h.refreshNeighbors()
+}
+
+func (h *host) refreshPeer(l *link) {
+	ways := h.routes.NextHops(l.peer)
+	if l.Up = len(ways) > 0; l.Up {
+		l.MTU = ways[0].MTU
+	}
+}
+
+func (h *host) refreshLink(l *link, now route.Interface, setLink func(engine.Link)) {
+	was := l.iface
+	if was.Index != now.Index || !bytes.Equal(was.HardwareAddr, now.HardwareAddr) {
+		if h.detach(l); was.Index != now.Index {
+			// It is another interface under the old name.
+			l.Up = false
+			setLink(l.Link)
+		}
+		if l.iface = now; now.Index != 0 {
+			h.attach(l)
+		}
+	} else if l.iface = now; l.steered && !slices.Equal(was.Addrs, now.Addrs) {
+		h.steer(l)
+	}
+	l.Up, l.MTU, l.Framing = now.Up && l.control != nil, now.MTU, 0
+	if now.HardwareAddr != nil {
+		l.Framing = etherHeaderLen
+	}
+}
+
+func (h *host) attach(l *link) {
+	err := l.openPorts()
+	// The data socket also serves a steered link, for whatever the filters leave.
+	for _, traffic := range []encap.Traffic{encap.Control, encap.Data} {
+		r, failure := encap.ListenNative(l.iface.Index, traffic)
+		if err = errors.Join(err, failure); failure == nil {
+			l.readers = append(l.readers, r)
+			h.read(r)
+		}
+	}
+	if err != nil {
+		h.log.Error("cannot use the link", "link", l.Name, "cause", err)
+		h.detach(l)
+		return
+	}
+	h.byIndex[l.iface.Index], h.pathsChanged = l, true
+	if l.wantsTUN && h.device != nil && l.iface.HardwareAddr != nil {
+		h.steer(l)
+	} else if err := tun.Unsteer(l.iface.Index); err != nil {
+		h.log.Warn("cannot remove the tc filters of an earlier agent", "link", l.Name, "cause", err)
+	}
+}
+
+func (h *host) steer(l *link) {
+	var addrs []netip.Addr
+	for _, prefix := range l.iface.Addrs {
+		addrs = append(addrs, prefix.Addr())
+	}
+	err := h.device.Steer(l.iface.Index, encap.MAC(l.iface.HardwareAddr), addrs)
+	if l.steered = err == nil; !l.steered {
+		h.log.Warn("reading the link's data from sockets, not the TUN device", "link", l.Name, "cause", err)
+	}
+}
+
+// detach undoes attach. The interface may be gone already, and its filters with it.
+func (h *host) detach(l *link) {
+	if l.steered {
+		_ = tun.Unsteer(l.iface.Index)
+	}
+	for _, r := range l.readers {
+		_ = r.Close()
+	}
+	for _, port := range []*encap.Port{l.data, l.control} {
+		if port != nil {
+			_ = port.Close()
+		}
+	}
+	if h.byIndex[l.iface.Index] == l {
+		delete(h.byIndex, l.iface.Index)
+	}
+	l.steered, l.readers, l.data, l.control, h.pathsChanged = false, nil, nil, nil, true
+}
+
+// missingLinks lists the configured names that have matched no interface.
+func (h *host) missingLinks() []string {
+	var names []string
+	for _, config := range h.config.Links {
+		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && config.matches(l.Name) }) {
+			names = append(names, config.Name)
+		}
+	}
+	return names
+}
+
+func (h *host) linkStatus(e *engine.Engine) []status.Link {
+	var all []status.Link
+	tunDrops := h.strays.of(strayKey{})
+	if h.device != nil {
+		addDrops(tunDrops, scmp.DropNoResrc, h.device.Overruns())
+	}
+	for _, l := range h.links {
+		out := e.LinkStatus(l.ID)
+		if out.Ingress = "socket"; l.steered {
+			out.Ingress, out.TUNDrops = "tun", maps.Clone(tunDrops)
+		}
+		if !l.Peer && l.iface.Index == 0 {
+			out.State = "missing"
+		} else {
+			for reason, count := range h.strays.of(strayKey{l.iface.Index, l.peer}) {
+				out.Drops[reason] += count
+			}
+		}
+		for _, r := range l.readers {
+			addDrops(out.Drops, scmp.DropNoResrc, r.Overruns())
+		}
+		addDrops(out.Drops, scmp.DropFailIfc, l.sendFailures.Load())
+		all = append(all, out)
+	}
+	for _, config := range h.config.Links {
+		if slices.Contains(h.missingLinks(), config.Name) {
+			all = append(all, status.Link{
+				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Unreserved: config.Rate == 0,
+				Encap: carriers[config.Encap].String(), Drops: map[string]uint64{},
+			})
+		}
+	}
+	return all
+}
+
+func addDrops(drops map[string]uint64, reason scmp.Reason, count uint64) {
+	if count > 0 {
+		drops[reason.String()] += count
+	}
+}

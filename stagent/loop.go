@@ -1,0 +1,188 @@
+package stagent
+
+import (
+	"context"
+	"time"
+
+	"github.com/st2-net/st2/stagent/internal/control"
+	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/status"
+)
+
+const (
+	// inputsPerFlush lets a burst of inputs share table changes and system calls.
+	inputsPerFlush = 64
+	sweepInterval  = time.Minute
+)
+
+// loop is the one goroutine that drives the engine and changes the host's state.
+type loop struct {
+	engine *engine.Engine
+	host   *host
+	server *control.Server
+	// start carries a monotonic reading, so steps of the wall clock change nothing.
+	start time.Time
+
+	calls chan call
+	// finished calls are answered after the next flush.
+	finished []chan struct{}
+	stop     chan context.Context
+	stopped  chan struct{}
+
+	streams map[engine.StreamID]*installed
+}
+
+type call struct {
+	work func(*engine.Engine, time.Duration)
+	done chan struct{}
+}
+
+// installed is a stream in the data path, and the entry it was built from.
+type installed struct {
+	forward.Stream
+	flow engine.Flow
+}
+
+func newLoop(h *host, e *engine.Engine) *loop {
+	return &loop{
+		engine: e, host: h, start: time.Now(), streams: map[engine.StreamID]*installed{},
+		calls: make(chan call), stop: make(chan context.Context), stopped: make(chan struct{}),
+	}
+}
+
+func (l *loop) now() time.Duration { return time.Since(l.start) }
+
+func (l *loop) run() {
+	defer close(l.stopped)
+	timer, sweep := time.NewTimer(0), time.NewTicker(sweepInterval)
+	defer sweep.Stop()
+	var farewell <-chan struct{}
+	for farewell == nil || !l.engine.Quiet() {
+		select {
+		case p := <-l.host.urgent:
+			l.receive(p)
+		case p := <-l.host.ordinary:
+			l.receive(p)
+		case c := <-l.calls:
+			l.call(c)
+		case <-l.host.routes.Changed():
+			l.host.refresh(l.setLink)
+		case <-timer.C:
+		case <-sweep.C:
+			l.host.forgetNeighbors(l.engine.Knows)
+		case ctx := <-l.stop:
+			farewell = ctx.Done()
+		case <-farewell:
+			return
+		}
+		l.takeWaiting()
+		l.engine.Advance(l.now())
+		l.flush()
+		if at, ok := l.engine.Deadline(); ok {
+			timer.Reset(at - l.now())
+		}
+	}
+}
+
+// takeWaiting handles inputs that are ready. All HELLOs are among them, so that
+// a delay of our own is not taken for a neighbor's silence.
+func (l *loop) takeWaiting() {
+	for range len(l.host.urgent) {
+		l.receive(<-l.host.urgent)
+	}
+	for range inputsPerFlush {
+		select {
+		case p := <-l.host.ordinary:
+			l.receive(p)
+		case c := <-l.calls:
+			l.call(c)
+		default:
+			return
+		}
+	}
+}
+
+func (l *loop) receive(p controlPacket) {
+	if from, carrier, ok := l.host.identify(p, l.engine.Knows); ok {
+		l.engine.Receive(l.now(), from, carrier, p.Data)
+	}
+}
+
+func (l *loop) call(c call) {
+	c.work(l.engine, l.now())
+	l.finished = append(l.finished, c.done)
+}
+
+func (l *loop) setLink(link engine.Link) { l.engine.SetLink(l.now(), link) }
+
+func (l *loop) flush() {
+	out := l.engine.Flush()
+	for _, flow := range out.Flows {
+		l.install(flow)
+	}
+	if l.host.pathsChanged {
+		l.host.pathsChanged = false
+		for _, s := range l.streams {
+			l.install(s.flow)
+		}
+	}
+	l.host.send(out.Packets)
+	for _, event := range out.Events {
+		l.server.Dispatch(event)
+	}
+	for _, note := range out.Notes {
+		l.host.log.Info(note)
+	}
+	for _, done := range l.finished {
+		close(done)
+	}
+	l.finished = nil
+}
+
+func (l *loop) install(flow engine.Flow) {
+	s := l.stream(flow.Stream)
+	if s.flow = flow; flow.Gone {
+		l.host.table.Remove(&s.Stream)
+		delete(l.streams, flow.Stream)
+		return
+	}
+	rules := forward.Rules{HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst}
+	if flow.From.Addr.IsValid() {
+		rules.From = l.host.source(flow.From)
+	}
+	for _, b := range flow.Branches {
+		rules.Branches = append(rules.Branches, forward.Branch{To: b.To.Addr, Path: l.host.dataPath(b), HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate})
+	}
+	for _, handle := range flow.Locals {
+		if sink := l.server.Sink(handle); sink != nil {
+			rules.Sinks = append(rules.Sinks, sink)
+		}
+	}
+	l.host.table.Set(&s.Stream, rules)
+}
+
+func (l *loop) stream(id engine.StreamID) *installed {
+	if l.streams[id] == nil {
+		l.streams[id] = &installed{flow: engine.Flow{Stream: id}}
+	}
+	return l.streams[id]
+}
+
+// stopWhenQuiet ends the loop once nothing awaits an ACK, or ctx is done.
+func (l *loop) stopWhenQuiet(ctx context.Context) {
+	l.stop <- ctx
+	<-l.stopped
+}
+
+// Do, Forwarding and Links make the loop a control.Agent.
+
+func (l *loop) Do(work func(e *engine.Engine, now time.Duration)) {
+	done := make(chan struct{})
+	l.calls <- call{work, done}
+	<-done
+}
+
+func (l *loop) Forwarding(id engine.StreamID) *forward.Stream { return &l.stream(id).Stream }
+
+func (l *loop) Links() []status.Link { return l.host.linkStatus(l.engine) }
