@@ -1,0 +1,37 @@
+GO ?= go
+COMMANDS := ./cmd/st-agent ./cmd/st-origin ./cmd/st-target ./cmd/stctl
+
+# Namespace tests need root or a user namespace. Where neither is to be had
+# they skip, saying so.
+UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo unshare -Urn)
+
+.PHONY: build demo test lint bench fuzz clean
+
+build:
+	CGO_ENABLED=0 $(GO) build -trimpath -tags urfave_cli_no_docs -o bin/ $(COMMANDS)
+
+demo: build
+	@bin/stctl demo
+
+# make test RACE=1 adds the race detector, to the commands under test too.
+test:
+	$(UNSHARE) $(GO) test $(if $(RACE),-race) -timeout 20m ./...
+
+lint:
+	$(GO) vet ./...
+	golangci-lint run
+
+# Run this alone: it compares rates, and uses every core.
+bench:
+	$(UNSHARE) $(GO) test ./test -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 30m -v
+
+FUZZTIME ?= 30s
+fuzz:
+	@set -e; for package in $$($(GO) list ./...); do \
+		for target in $$($(GO) test -list '^Fuzz' $$package | grep '^Fuzz' || true); do \
+			$(GO) test $$package -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME); \
+		done; \
+	done
+
+clean:
+	rm -rf bin

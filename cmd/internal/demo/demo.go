@@ -1,0 +1,104 @@
+// Package demo shows ST-II at work on the example network of RFC 1190.
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/st2-net/st2/internal/testbed"
+)
+
+const picture = `RFC 1190's Figure 2, in network namespaces. Each network is a Linux bridge.
+
+                  +-- 1 --+-- upper, 198.51.100.0/24 --+-- B
+   A -- left -----+       |
+   192.0.2.0/24   |       3
+                  |       |
+                  +-- 2 --+-- lower, 203.0.113.0/24 ---+-- C, D, E
+
+Every link has a rate of 100 Mbit/s.
+`
+
+var addresses = map[string]string{"B": "198.51.100.20", "C": "203.0.113.30", "D": "203.0.113.40", "E": "203.0.113.50"}
+
+type demo struct {
+	*testbed.Bed
+	ctx context.Context
+	out io.Writer
+}
+
+func (d *demo) printf(format string, args ...any) { _, _ = fmt.Fprintf(d.out, format, args...) }
+
+// show prints a finished command as a terminal would have.
+func (d *demo) show(p *testbed.Process, status int) {
+	output := p.Expect(status)
+	d.printf("\n%s\n  %s\n", p.Label, strings.ReplaceAll(strings.TrimSpace(output), "\n", "\n  "))
+}
+
+func (d *demo) run() {
+	d.printf("%s", picture)
+	d.build()
+	d.sendFile()
+}
+
+func (d *demo) build() {
+	const left, upper, lower = "192.0.2.0/24", "198.51.100.0/24", "203.0.113.0/24"
+	networks := map[string][]string{}
+	for _, lan := range []struct {
+		name, prefix string
+		members      map[string]byte
+	}{
+		{"left", left, map[string]byte{"A": 10, "1": 1, "2": 2}},
+		{"upper", upper, map[string]byte{"1": 1, "3": 3, "B": 20}},
+		{"lower", lower, map[string]byte{"2": 2, "3": 3, "C": 30, "D": 40, "E": 50}},
+	} {
+		d.LAN(lan.name, lan.prefix, lan.members)
+		for member := range lan.members {
+			networks[member] = append(networks[member], "--link", lan.name+",rate=100M")
+		}
+	}
+	d.Host("A").Via("192.0.2.1", 10, upper)
+	d.Host("A").Via("192.0.2.2", 10, lower)
+	d.Host("A").Via("192.0.2.2", 20, upper)
+	d.Host("A").Via("192.0.2.1", 20, lower)
+	d.Host("1").Via("198.51.100.3", 10, lower)
+	d.Host("2").Via("203.0.113.3", 10, upper)
+	for _, h := range d.Hosts {
+		if flags := networks[h.Name]; flags != nil {
+			h.StartAgent(flags...)
+		}
+	}
+}
+
+func (d *demo) sendFile() {
+	d.printf("\nA sends a 10 MB file to B, C and D on one stream. While it runs, the tree is:\n")
+	d.RandomFile("file", 10_000_000)
+	args := []string{"--rate", "30M", "file"}
+	var targets []*testbed.Process
+	for _, name := range []string{"B", "C", "D"} {
+		targets = append(targets, d.Host(name).StartTarget("--sap", "5004", "--once", "copy-"+name))
+		args = append(args, "--to", addresses[name]+":5004")
+	}
+	origin := d.Host("A").Run("st-origin", args...)
+	d.Eventually("the file is on its way", func() bool {
+		streams, err := d.Host("D").Streams(d.ctx)
+		return err == nil && len(streams) == 1 && streams[0].Bytes > 1e6 || origin.Exited()
+	})
+	for _, name := range []string{"A", "1", "2"} {
+		d.show(d.Host(name).Run("stctl", "streams"), 0)
+	}
+
+	d.printf("\nA second stream asks for more than is left:\n")
+	d.Host("E").StartTarget("--sap", "5004", "--once", "copy-E")
+	d.show(d.Host("A").Run("st-origin", "--to", addresses["E"]+":5004", "--rate", "80M", "file"), 1)
+
+	d.printf("\nThe first stream was not disturbed:\n")
+	d.show(origin, 0)
+	for _, target := range targets {
+		target.Expect(0)
+	}
+	d.SameFiles("file", "copy-B", "copy-C", "copy-D")
+	d.printf("\nAll three copies match the file, byte for byte.\n")
+}

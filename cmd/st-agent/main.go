@@ -1,0 +1,76 @@
+// Command st-agent is an ST-II router and host agent.
+package main
+
+import (
+	"context"
+	"log/slog"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/stagent"
+)
+
+// settings are the flags that are also keys of the configuration file.
+func settings() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket]"},
+		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE]"},
+		&cli.StringFlag{Name: "address", Usage: "answer to `ADDR` too, and prefer it"},
+		&cli.StringFlag{Name: "tun", Usage: "the TUN device's `NAME`, or none", DefaultText: "st0"},
+		&cli.StringFlag{Name: "hold-down", Usage: "after a crash, take no streams for this `TIME`", DefaultText: "10s"},
+		&cli.StringFlag{Name: "socket-group", Usage: "let members of this `GROUP` use the control socket"},
+	}
+}
+
+func main() {
+	command.Main(&cli.App{
+		Name:      "st-agent",
+		Usage:     "route ST-II streams, and serve the programs that send and receive them",
+		UsageText: "st-agent [--config FILE] [--link NAME,...]... [--peer ADDR,...]... [options]",
+		Flags:     append(settings(), &cli.StringFlag{Name: "config", Usage: "read settings from a TOML `FILE`"}, command.SocketFlag()),
+		Action:    run,
+	})
+}
+
+func run(c *cli.Context) error {
+	config, err := configure(c)
+	if err != nil {
+		return command.Usage(err)
+	}
+	config.Log = slog.New(slog.NewTextHandler(c.App.ErrWriter, nil))
+	agent, err := stagent.Start(config)
+	if err != nil {
+		return err
+	}
+	<-c.Context.Done()
+	agent.Close(context.Background())
+	return nil
+}
+
+func configure(c *cli.Context) (config stagent.Config, err error) {
+	if c.Args().Present() {
+		return config, command.Usagef("unexpected argument %q: name an interface with --link, or a file with --config", c.Args().First())
+	}
+	if c.IsSet("config") {
+		if config, err = stagent.LoadConfig(c.String("config")); err != nil {
+			return config, err
+		}
+	}
+	if c.IsSet("socket") {
+		config.Socket = command.Socket(c)
+	}
+	for _, flag := range settings() {
+		name := flag.Names()[0]
+		values := c.StringSlice(name)
+		if _, scalar := flag.(*cli.StringFlag); scalar && c.IsSet(name) {
+			values = []string{c.String(name)}
+		}
+		for _, value := range values {
+			if err := config.Set(name, value); err != nil {
+				return config, err
+			}
+		}
+	}
+	return config, config.Validate()
+}

@@ -1,0 +1,108 @@
+package main
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+
+	"golang.org/x/net/ipv4"
+
+	"github.com/st2-net/st2/cmd/internal/endpoint"
+)
+
+// output is where the payloads go.
+type output interface {
+	// begin is called at the start of each stream.
+	begin() error
+	// write may keep payload until a call with flush set.
+	write(payload []byte, flush bool) error
+	live() bool
+	close() error
+}
+
+func openOutput(to endpoint.Endpoint) (output, error) {
+	if to.UDP != nil {
+		return dialUDP(to.UDP)
+	}
+	out := &byteOutput{file: os.Stdout}
+	if to.Path != "" {
+		var err error
+		if out.file, err = os.OpenFile(to.Path, os.O_WRONLY|os.O_CREATE, 0o666); err != nil {
+			return nil, fmt.Errorf("cannot write %s: %w (give a writable file, - or udp://ADDR:PORT)", to.Path, errors.Unwrap(err))
+		}
+		info, err := out.file.Stat()
+		out.truncate = err == nil && info.Mode().IsRegular()
+	}
+	out.buffer = bufio.NewWriterSize(out.file, 256<<10)
+	return out, nil
+}
+
+// byteOutput is a file or pipe. A file keeps its old contents until the first
+// stream arrives, and later streams are appended.
+type byteOutput struct {
+	file     *os.File
+	buffer   *bufio.Writer
+	truncate bool
+}
+
+func (o *byteOutput) live() bool   { return false }
+func (o *byteOutput) close() error { return o.file.Close() }
+
+func (o *byteOutput) begin() error {
+	if !o.truncate {
+		return nil
+	}
+	o.truncate = false
+	return o.file.Truncate(0)
+}
+
+func (o *byteOutput) write(payload []byte, flush bool) error {
+	if _, err := o.buffer.Write(payload); err != nil || !flush {
+		return err
+	}
+	return o.buffer.Flush()
+}
+
+// udpOutput sends each packet as one datagram. The socket is not connected, so
+// a player that starts late or stops causes no error.
+type udpOutput struct {
+	conn  *ipv4.PacketConn
+	to    *net.UDPAddr
+	batch []ipv4.Message
+}
+
+func dialUDP(to *net.UDPAddr) (output, error) {
+	network := "udp6"
+	if to.IP == nil {
+		to.IP = net.IPv4(127, 0, 0, 1)
+	}
+	if to.IP.To4() != nil {
+		network = "udp4"
+	}
+	conn, err := net.ListenUDP(network, nil)
+	if err != nil {
+		return nil, err
+	}
+	return &udpOutput{conn: ipv4.NewPacketConn(conn), to: to}, nil
+}
+
+func (o *udpOutput) live() bool   { return true }
+func (o *udpOutput) close() error { return o.conn.Close() }
+func (o *udpOutput) begin() error { return nil }
+
+func (o *udpOutput) write(payload []byte, flush bool) error {
+	if o.batch = append(o.batch, ipv4.Message{Buffers: [][]byte{payload}, Addr: o.to}); !flush {
+		return nil
+	}
+	for rest := o.batch; len(rest) > 0; {
+		n, err := o.conn.WriteBatch(rest, 0)
+		if err != nil {
+			return fmt.Errorf("cannot send to udp://%v: %w", o.to, errors.Unwrap(err))
+		}
+		rest = rest[n:]
+	}
+	o.batch = o.batch[:0]
+	return nil
+}

@@ -1,0 +1,67 @@
+// Command stctl shows what an ST-II agent is doing.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/cmd/internal/demo"
+	"github.com/st2-net/st2/stagent/client"
+)
+
+func main() {
+	command.Main(&cli.App{
+		Name:  "stctl",
+		Usage: "show what an ST-II agent is doing",
+		Flags: []cli.Flag{command.SocketFlag()},
+		Commands: []*cli.Command{
+			listing("streams", "show each stream's hops, targets and losses", (*client.Client).Streams, printStreams),
+			listing("links", "show each link's rate and what is reserved of it", (*client.Client).Links, printLinks),
+			listing("neighbors", "show the agents one hop away", (*client.Client).Neighbors, printNeighbors),
+			{
+				Name:  "demo",
+				Usage: "run RFC 1190's example network in throw-away network namespaces",
+				Action: func(c *cli.Context) error {
+					if err := noArguments(c); err != nil {
+						return err
+					}
+					return demo.Run(c.Context, c.App.Writer)
+				},
+			},
+		},
+	})
+}
+
+func listing[Item any](name, usage string, fetch func(*client.Client, context.Context) ([]Item, error), show func(io.Writer, []Item) error) *cli.Command {
+	return &cli.Command{
+		Name:  name,
+		Usage: usage,
+		Flags: []cli.Flag{&cli.BoolFlag{Name: "json", Usage: "print JSON, for scripts"}, command.SocketFlag()},
+		Action: func(c *cli.Context) error {
+			if err := noArguments(c); err != nil {
+				return err
+			}
+			items, err := fetch(client.New(command.Socket(c)), c.Context)
+			if err != nil {
+				return err
+			}
+			if !c.Bool("json") {
+				return show(c.App.Writer, items)
+			}
+			encoder := json.NewEncoder(c.App.Writer)
+			encoder.SetIndent("", "  ")
+			return encoder.Encode(items)
+		},
+	}
+}
+
+func noArguments(c *cli.Context) error {
+	if c.Args().Present() {
+		return command.Usagef("unexpected argument %q: %s takes none", c.Args().First(), c.Command.Name)
+	}
+	return nil
+}

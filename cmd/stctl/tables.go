@@ -1,0 +1,118 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/st2-net/st2/cmd/internal/endpoint"
+	"github.com/st2-net/st2/stagent/status"
+)
+
+func printStreams(w io.Writer, streams []status.Stream) error {
+	var text strings.Builder
+	if len(streams) == 0 {
+		text.WriteString("no streams\n")
+	}
+	for _, s := range streams {
+		fmt.Fprintf(&text, "%s  %s", s.Name, s.Role)
+		if s.State != "open" {
+			fmt.Fprintf(&text, ", %s", s.State)
+		} else if s.Rate != 0 {
+			fmt.Fprintf(&text, ", %v in %d-byte packets", s.Rate, s.Size)
+		}
+		fmt.Fprintf(&text, ", %s carried%s\n", endpoint.Bytes(s.Bytes), dropped(s.Drops))
+		if h := s.PreviousHop; h != nil {
+			fmt.Fprintf(&text, "  from %s\n", hop(*h))
+		}
+		for _, h := range s.NextHops {
+			reserved := h.Reserved.String() + " reserved"
+			if h.Unreserved {
+				reserved = "unreserved"
+			}
+			fmt.Fprintf(&text, "  to   %s, %s%s\n", hop(h), reserved, dropped(h.Drops))
+			listTargets(&text, s, h.Address, "         ")
+		}
+		listTargets(&text, s, netip.Addr{}, "  here ")
+	}
+	_, err := io.WriteString(w, text.String())
+	return err
+}
+
+func hop(h status.Hop) string {
+	return fmt.Sprintf("%v on %s, %s, HID %d", h.Address, h.Link, h.Carrier, h.HID)
+}
+
+func listTargets(text *strings.Builder, s status.Stream, nextHop netip.Addr, prefix string) {
+	for _, t := range s.Targets {
+		if t.NextHop == nextHop {
+			fmt.Fprintf(text, "%s%v:%d %s\n", prefix, t.Address, t.SAP, t.State)
+		}
+	}
+}
+
+func dropped(drops map[string]uint64) string {
+	if len(drops) == 0 {
+		return ""
+	}
+	return ", dropped " + counts(drops)
+}
+
+func counts(drops map[string]uint64) string {
+	var parts []string
+	for _, cause := range slices.Sorted(maps.Keys(drops)) {
+		parts = append(parts, fmt.Sprintf("%s=%d", cause, drops[cause]))
+	}
+	return cmp.Or(strings.Join(parts, " "), "-")
+}
+
+func printLinks(w io.Writer, links []status.Link) error {
+	rows := []string{"NAME\tKIND\tSTATE\tRATE\tRESERVED\tMTU\tENCAP\tINGRESS\tDROPS"}
+	var tunDrops map[string]uint64
+	for _, l := range links {
+		rate, reserved := "none", l.Reserved.String()
+		if l.Rate != 0 {
+			rate = l.Rate.String()
+		}
+		if l.Unreserved {
+			reserved = fmt.Sprintf("unreserved (%v admitted)", l.Reserved)
+		}
+		if len(l.TUNDrops) > 0 {
+			tunDrops = l.TUNDrops
+		}
+		rows = append(rows, row(l.Name, l.Kind, l.State, rate, reserved, l.MTU, l.Encap, cmp.Or(l.Ingress, "-"), counts(l.Drops)))
+	}
+	if tunDrops != nil {
+		rows = append(rows, "dropped at the TUN device: "+counts(tunDrops))
+	}
+	return table(w, rows)
+}
+
+func printNeighbors(w io.Writer, neighbors []status.Neighbor) error {
+	rows := []string{"ADDRESS\tLINK\tSTATE\tCARRIER\tMAX PACKET\tSTREAMS\tRTT"}
+	for _, n := range neighbors {
+		rtt := "-"
+		if n.RoundTrip != 0 {
+			rtt = fmt.Sprintf("%.2f ms", n.RoundTrip)
+		}
+		rows = append(rows, row(n.Address, n.Link, n.State, n.Carrier, n.MaxPacket, n.Streams, rtt))
+	}
+	return table(w, rows)
+}
+
+func row(cells ...any) string {
+	return strings.TrimSuffix(fmt.Sprintf(strings.Repeat("%v\t", len(cells)), cells...), "\t")
+}
+
+func table(w io.Writer, rows []string) error {
+	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	if _, err := io.WriteString(aligned, strings.Join(rows, "\n")+"\n"); err != nil {
+		return err
+	}
+	return aligned.Flush()
+}
