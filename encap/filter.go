@@ -16,6 +16,9 @@ const (
 	Control Traffic = iota
 	// Data is every other HID.
 	Data
+	// BulkData is Data in quantity. Natively it is read faster, through 4 MB of
+	// memory that is held until a ReadBatch after Close.
+	BulkData
 )
 
 var (
@@ -46,7 +49,7 @@ func ipFilter(traffic Traffic) []bpf.Instruction {
 // byHID decides on the ST header at offset X.
 func byHID(traffic Traffic) []bpf.Instruction {
 	control, data := keep, discard
-	if traffic == Data {
+	if traffic != Control {
 		control, data = discard, keep
 	}
 	return []bpf.Instruction{

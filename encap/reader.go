@@ -3,6 +3,7 @@ package encap
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"unsafe"
 
@@ -17,6 +18,7 @@ type Reader struct {
 	waiter   *kernel.Waiter
 	fd       int
 	native   bool
+	ring     *ring
 	slots    [][]byte
 	messages [batchSize]kernel.Message
 	vectors  [batchSize]unix.Iovec
@@ -40,10 +42,14 @@ func ListenNative(index int, traffic Traffic) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = attach(fd, nativeFilter(index, traffic)); err == nil {
+	r := &Reader{fd: fd, native: true}
+	if err = attach(fd, nativeFilter(index, traffic)); err == nil && traffic == BulkData {
+		r.ring, err = newRing(fd)
+	}
+	if err == nil {
 		err = unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: etherTypeIP, Ifindex: index})
 	}
-	return newReader(fd, true, err)
+	return r.start(err)
 }
 
 // ListenIP receives protocol 5 for any address of this host, after the firewall
@@ -53,20 +59,21 @@ func ListenIP(traffic Traffic) (*Reader, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newReader(fd, false, errors.Join(attach(fd, ipFilter(traffic)), unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)))
+	return (&Reader{fd: fd}).start(errors.Join(attach(fd, ipFilter(traffic)), unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)))
 }
 
-func newReader(fd int, native bool, setup error) (*Reader, error) {
-	if err := errors.Join(setup, enlarge(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)); err != nil {
-		_ = unix.Close(fd)
+func (r *Reader) start(setup error) (*Reader, error) {
+	if err := errors.Join(setup, enlarge(r.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)); err != nil {
+		r.ring.unmap()
+		_ = unix.Close(r.fd)
 		return nil, fmt.Errorf("cannot set up a socket for ST: %w", err)
 	}
-	r := &Reader{fd: fd, native: native, slots: kernel.Slots(batchSize), used: batchSize}
+	r.slots, r.used = kernel.Slots(batchSize), batchSize
 	for i := range r.messages {
 		m := &r.messages[i]
 		r.vectors[i].Base = &r.slots[i][0]
 		r.vectors[i].SetLen(len(r.slots[i]))
-		if m.Iov = &r.vectors[i]; native {
+		if m.Iov = &r.vectors[i]; r.native {
 			m.Name = (*byte)(unsafe.Pointer(&r.senders[i]))
 		} else {
 			m.Control = (*byte)(unsafe.Pointer(&r.infos[i]))
@@ -74,15 +81,24 @@ func newReader(fd int, native bool, setup error) (*Reader, error) {
 		m.SetIovlen(1)
 	}
 	var err error
-	r.waiter, err = kernel.NewWaiter(os.NewFile(uintptr(fd), "ST socket"), func(fd uintptr) (int, unix.Errno) {
-		return kernel.Transfer(unix.SYS_RECVMMSG, fd, r.messages[:])
-	})
+	r.waiter, err = kernel.NewWaiter(os.NewFile(uintptr(r.fd), "ST socket"), r.read)
 	return r, err
 }
 
 // ReadBatch waits for one packet, then takes whatever else is ready. The result
 // is valid until the next call. After Close it returns net.ErrClosed.
 func (r *Reader) ReadBatch() ([]Packet, error) {
+	count, err := r.waiter.Read()
+	if errors.Is(err, net.ErrClosed) {
+		r.ring.unmap()
+	}
+	return r.packets[:count], err
+}
+
+func (r *Reader) read(fd uintptr) (count int, errno unix.Errno) {
+	if r.ring != nil {
+		return r.ring.read(fd, r.packets[:], r.slots)
+	}
 	for i := range r.used {
 		if r.native {
 			r.messages[i].Namelen = unix.SizeofSockaddrLinklayer
@@ -90,25 +106,27 @@ func (r *Reader) ReadBatch() ([]Packet, error) {
 			r.messages[i].SetControllen(int(unsafe.Sizeof(packetInfo{})))
 		}
 	}
-	var err error
-	if r.used, err = r.waiter.Read(); err != nil {
-		return nil, err
-	}
-	packets := r.packets[:0]
+	r.used, errno = kernel.Transfer(unix.SYS_RECVMMSG, fd, r.messages[:])
 	for i := range r.used {
-		p, ok := Unwrap(r.slots[i][:r.messages[i].Len])
+		data := r.slots[i][:r.messages[i].Len]
 		if r.native {
-			if p.Index = int(r.senders[i].Ifindex); r.senders[i].Halen == uint8(len(p.Sender)) {
-				p.Sender = MAC(r.senders[i].Addr[:])
-			}
-		} else {
+			r.packets[count] = nativePacket(data, &r.senders[i])
+			count++
+		} else if p, ok := Unwrap(data); ok {
 			p.Index = int(r.infos[i].Ifindex)
-		}
-		if ok {
-			packets = append(packets, p)
+			r.packets[count] = p
+			count++
 		}
 	}
-	return packets, nil
+	return count, errno
+}
+
+func nativePacket(data []byte, sender *unix.RawSockaddrLinklayer) Packet {
+	p := Packet{Data: data, Index: int(sender.Ifindex)}
+	if sender.Halen == uint8(len(p.Sender)) {
+		p.Sender = MAC(sender.Addr[:])
+	}
+	return p
 }
 
 // Overruns counts the native packets that the kernel dropped because they were

@@ -16,15 +16,20 @@ type Writer struct {
 	used   int
 }
 
-// maxQueues bounds a Writer's memory, and the search for a socket's queue.
-const maxQueues = 16
+const (
+	// maxQueues bounds a Writer's memory, and the search for a socket's queue.
+	maxQueues = 16
+	// maxCopied is the size up to which copying a body behind its header costs
+	// less than having the kernel gather the two.
+	maxCopied = 256
+)
 
 type queue struct {
 	socket   *socket
 	count    int
 	messages [batchSize]kernel.Message
 	vectors  [batchSize][2]unix.Iovec
-	headers  [batchSize][maxHeaderLen]byte
+	headers  [batchSize][maxHeaderLen + maxCopied]byte
 	failures [batchSize]*atomic.Uint64
 	// transmit is built once, because a closure per flush would allocate.
 	transmit func(fd uintptr)
@@ -49,10 +54,14 @@ func (w *Writer) Add(path *Path, head, body []byte, failures *atomic.Uint64) []b
 		be.PutUint16(ip[2:], total)
 		be.PutUint16(ip[10:], fold(path.ipSum+uint32(total)))
 	}
-	vectors := &q.vectors[i]
-	vectors[0].SetLen(len(header))
-	if vectors[1].SetLen(len(body)); len(body) > 0 {
+	if vectors := &q.vectors[i]; len(body) <= maxCopied {
+		vectors[0].SetLen(len(append(header, body...)))
+		q.messages[i].SetIovlen(1)
+	} else {
+		vectors[0].SetLen(len(header))
 		vectors[1].Base = &body[0]
+		vectors[1].SetLen(len(body))
+		q.messages[i].SetIovlen(2)
 	}
 	q.messages[i].Name, q.messages[i].Namelen, q.failures[i] = path.address, path.addressLen, failures
 	return header[at:]
@@ -89,7 +98,6 @@ func newQueue() *queue {
 	for i := range q.messages {
 		q.vectors[i][0].Base = &q.headers[i][0]
 		q.messages[i].Iov = &q.vectors[i][0]
-		q.messages[i].SetIovlen(2)
 	}
 	q.transmit = func(fd uintptr) {
 		for done := 0; done < q.count; {

@@ -2,7 +2,7 @@ package stagent
 
 import (
 	"bytes"
-	"errors"
+	"cmp"
 	"maps"
 	"net/netip"
 	"path"
@@ -132,11 +132,20 @@ func (h *host) refreshLink(l *link, now route.Interface, setLink func(engine.Lin
 }
 
 func (h *host) attach(l *link) {
+	if l.wantsTUN && h.device != nil && l.iface.HardwareAddr != nil {
+		h.steer(l)
+	} else if err := tun.Unsteer(l.iface.Index); err != nil {
+		h.log.Warn("cannot remove the tc filters of an earlier agent", "link", l.Name, "cause", err)
+	}
+	data := encap.BulkData
+	if l.steered {
+		// The socket is still needed, for whatever the filters leave.
+		data = encap.Data
+	}
 	err := l.openPorts()
-	// The data socket also serves a steered link, for whatever the filters leave.
-	for _, traffic := range []encap.Traffic{encap.Control, encap.Data} {
+	for _, traffic := range []encap.Traffic{encap.Control, data} {
 		r, failure := encap.ListenNative(l.iface.Index, traffic)
-		if err = errors.Join(err, failure); failure == nil {
+		if err = cmp.Or(err, failure); failure == nil {
 			l.readers = append(l.readers, r)
 			h.read(r)
 		}
@@ -147,11 +156,6 @@ func (h *host) attach(l *link) {
 		return
 	}
 	h.byIndex[l.iface.Index], h.pathsChanged = l, true
-	if l.wantsTUN && h.device != nil && l.iface.HardwareAddr != nil {
-		h.steer(l)
-	} else if err := tun.Unsteer(l.iface.Index); err != nil {
-		h.log.Warn("cannot remove the tc filters of an earlier agent", "link", l.Name, "cause", err)
-	}
 }
 
 func (h *host) steer(l *link) {

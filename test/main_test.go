@@ -71,7 +71,8 @@ func newBed(t testing.TB) *bed {
 			}
 		}
 		for _, p := range b.Started {
-			if out := p.Output(); t.Failed() {
+			if _, isTest := t.(*testing.T); isTest && t.Failed() {
+				out := p.Output()
 				t.Logf("%s\n%s", p.Label, out[max(0, len(out)-3000):])
 			}
 		}

@@ -35,6 +35,10 @@ type Device struct {
 	slots   [][]byte
 	lengths [batchSize]int
 	packets [batchSize]encap.Packet
+
+	// batch is nil where packets must be read one by one.
+	batch     *batchReader
+	lastBatch int
 }
 
 // Open creates the device and brings it up.
@@ -54,8 +58,11 @@ func Open(name string) (*Device, error) {
 		_ = file.Close()
 		return nil, kernel.Explain("set up TUN device "+name, err, "CAP_NET_ADMIN")
 	}
-	d.waiter, err = kernel.NewWaiter(file, d.drain)
-	return d, err
+	if d.waiter, err = kernel.NewWaiter(file, d.drain); err != nil {
+		return nil, err
+	}
+	d.batch = newBatchReader(d.slots)
+	return d, nil
 }
 
 // closeOnExec keeps a child process from holding the device alive.
@@ -87,9 +94,17 @@ func (d *Device) configure(name string) (err error) {
 // Name is the device's name.
 func (d *Device) Name() string { return d.link.Attrs().Name }
 
-// drain reads until the batch is full or the device is empty.
+// drain reads what is waiting, and returns how many slots it used. Only a
+// device that has several packets is worth a batch of reads, most of which
+// would otherwise find nothing; the batch grows while it comes back full.
 func (d *Device) drain(fd uintptr) (int, unix.Errno) {
+	const singleReads = 2
 	for i, slot := range d.slots {
+		if i == singleReads && d.batch != nil {
+			end := min(batchSize, i+max(singleReads, 2*d.lastBatch))
+			d.lastBatch = d.batch.read(fd, i, end, &d.lengths)
+			return end, 0
+		}
 		n, _, errno := unix.RawSyscall(unix.SYS_READ, fd, uintptr(unsafe.Pointer(&slot[0])), uintptr(len(slot)))
 		if errno != 0 && i == 0 {
 			return 0, errno
@@ -126,4 +141,10 @@ func (d *Device) Overruns() uint64 {
 }
 
 // Close removes the device and wakes a blocked ReadBatch. Call Unsteer first.
-func (d *Device) Close() error { return d.waiter.Close() }
+func (d *Device) Close() error {
+	err := d.waiter.Close()
+	if err == nil && d.batch != nil {
+		d.batch.close()
+	}
+	return err
+}

@@ -1,0 +1,86 @@
+package encap
+
+import (
+	"errors"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// ring is memory shared with a packet socket. The kernel copies each packet in
+// and frees its own buffer on the core that received it, which is much cheaper
+// than handing that buffer to another core.
+type ring struct {
+	memory []byte
+	// next is the first frame not yet read, and held how many before it are
+	// still lent to the caller.
+	next, held int
+}
+
+const (
+	frameSize  = 2048
+	frameCount = socketBuffer / frameSize
+	blockSize  = 64 << 10
+)
+
+type frame struct {
+	unix.Tpacket2Hdr
+	sender unix.RawSockaddrLinklayer
+}
+
+func newRing(fd int) (*ring, error) {
+	layout := unix.TpacketReq{Block_size: blockSize, Block_nr: socketBuffer / blockSize, Frame_size: frameSize, Frame_nr: frameCount}
+	err := errors.Join(
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
+		// A packet too large for a frame is also queued whole on the socket.
+		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_COPY_THRESH, 1),
+		unix.SetsockoptTpacketReq(fd, unix.SOL_PACKET, unix.PACKET_RX_RING, &layout),
+	)
+	if err != nil {
+		return nil, err
+	}
+	memory, err := unix.Mmap(fd, 0, socketBuffer, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	return &ring{memory: memory}, err
+}
+
+func (r *ring) frame(i int) (*frame, []byte) {
+	bytes := r.memory[(i+frameCount)%frameCount*frameSize:][:frameSize]
+	return (*frame)(unsafe.Pointer(&bytes[0])), bytes
+}
+
+// read gives back the last batch's frames, and fills packets from the next ones.
+func (r *ring) read(fd uintptr, packets []Packet, slots [][]byte) (int, unix.Errno) {
+	for ; r.held > 0; r.held-- {
+		f, _ := r.frame(r.next - r.held)
+		atomic.StoreUint32(&f.Status, unix.TP_STATUS_KERNEL)
+	}
+	for ; r.held < len(packets); r.held, r.next = r.held+1, (r.next+1)%frameCount {
+		f, bytes := r.frame(r.next)
+		status := atomic.LoadUint32(&f.Status)
+		if status&unix.TP_STATUS_USER == 0 {
+			break
+		}
+		data := bytes[f.Net:][:f.Snaplen]
+		if status&unix.TP_STATUS_COPY != 0 {
+			n, err := unix.Read(int(fd), slots[r.held])
+			if err == unix.ENETDOWN {
+				// That was old news, and the packet is still there.
+				n, _ = unix.Read(int(fd), slots[r.held])
+			}
+			data = slots[r.held][:max(0, n)]
+		}
+		packets[r.held] = nativePacket(data, &f.sender)
+	}
+	if r.held == 0 {
+		return 0, unix.EAGAIN
+	}
+	return r.held, 0
+}
+
+func (r *ring) unmap() {
+	if r != nil && r.memory != nil {
+		_ = unix.Munmap(r.memory)
+		r.memory = nil
+	}
+}
