@@ -43,7 +43,7 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	<-c.Context.Done()
+	<-c.Done()
 	agent.Close(context.Background())
 	return nil
 }

@@ -229,11 +229,16 @@ func (s *Stream) offer(head, payload []byte) (bool, error) {
 // Drop disconnects targets once the packets sent so far have left, and tells
 // each how much it should have received.
 func (s *Stream) Drop(ctx context.Context, targets ...Target) error {
+	return s.drop(ctx, targets, true)
+}
+
+func (s *Stream) drop(ctx context.Context, targets []Target, goesOn bool) error {
 	var starts []tally
 	byStart := map[tally][]Target{}
 	var sent tally
 	s.update(func() {
 		sent = s.sent
+		sent.goesOn = goesOn
 		for _, t := range targets {
 			start := sent
 			if m := s.targets[t]; m != nil && m.size != 0 {
@@ -271,7 +276,7 @@ func (s *Stream) Close(ctx context.Context) error {
 	s.mu.Lock()
 	targets := s.members()
 	s.mu.Unlock()
-	if err := s.Drop(ctx, targets...); err != nil {
+	if err := s.drop(ctx, targets, false); err != nil {
 		return err
 	}
 	_, err := s.conn.request(ctx, &wire.Message{Op: wire.Close})

@@ -1,0 +1,164 @@
+package forward
+
+import (
+	"bytes"
+	"maps"
+	"net"
+	"net/netip"
+	"testing"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/lab/labtest"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/status"
+)
+
+var (
+	near, far = netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2")
+	previous  = Source{Addr: near, Index: 3, MAC: encap.MAC{2, 0, 0, 0, 0, 1}}
+)
+
+// wire returns both kinds of path over a veth pair, and readers at its far end.
+func wire(t *testing.T) (native, ip *encap.Path, readers [2]*encap.Reader) {
+	lab := labtest.New(t)
+	a, b := lab.Node("a"), lab.Node("b")
+	lab.Wire(a.End("w", "10.0.0.1/24"), b.End("w", "10.0.0.2/24"))
+	var to encap.MAC
+	b.Do(func() (err error) {
+		w, err := net.InterfaceByName("w")
+		if err != nil {
+			return err
+		}
+		to = encap.MAC(w.HardwareAddr)
+		if readers[0], err = encap.ListenNative(w.Index, encap.BulkData); err == nil {
+			readers[1], err = encap.ListenIP(encap.Data)
+		}
+		return err
+	})
+	var port *encap.Port
+	a.Do(func() error {
+		w, err := net.InterfaceByName("w")
+		if err == nil {
+			port, err = encap.OpenPort(w.Index, w.HardwareAddr)
+		}
+		return err
+	})
+	t.Cleanup(func() { _, _, _ = port.Close(), readers[0].Close(), readers[1].Close() })
+	return port.Native(to), port.Direct(to, encap.IP{From: near, To: far}), readers
+}
+
+type sink struct{ byPriority [priorities]int }
+
+func (s *sink) Deliver(p scmp.Packet) bool {
+	s.byPriority[p.Header().Priority]++
+	return true
+}
+
+func packet(h scmp.Header, size int) encap.Packet {
+	return encap.Packet{Data: append(h.Append(nil, size), bytes.Repeat([]byte{0xa5}, size)...)}
+}
+
+func noStrays(t *testing.T) Stray {
+	return func(_ *encap.Packet, reason scmp.Reason) { t.Errorf("a stray: %v", reason) }
+}
+
+func counters(s *Stream) (out status.Stream) {
+	s.Count(&out)
+	return out
+}
+
+func TestEachBranchGetsItsOwnHIDAndNothingIsAllocated(t *testing.T) {
+	native, ip, readers := wire(t)
+	table, stream, local := NewTable(), &Stream{}, &sink{}
+	const rate = 100 * 1e9
+	table.Set(stream, Rules{HIDs: []uint16{100}, From: previous, Rate: rate, Sinks: []Sink{local}, Branches: []Branch{
+		{To: near, Path: native, HID: 200, MaxPacket: 1500, Rate: rate},
+		{To: far, Path: ip, HID: 201, MaxPacket: 1480, Rate: rate},
+	}})
+	headers := []scmp.Header{{HID: 100, Priority: 5}, {HID: 100, HasTimestamp: true, Timestamp: 77}}
+	batch, sizes := []encap.Packet{packet(headers[0], 160), packet(headers[1], 1316)}, []int{160, 1316}
+	worker, stray := table.NewWorker(), noStrays(t)
+	wants := [2][][]byte{}
+	for branch := range wants {
+		for i, h := range headers {
+			h.HID = uint16(200 + branch)
+			wants[branch] = append(wants[branch], packet(h, sizes[i]).Data)
+		}
+	}
+	allocations := testing.AllocsPerRun(100, func() {
+		worker.Forward(batch, stray)
+		for branch, r := range readers {
+			for next := 0; next < len(batch); {
+				got, err := r.ReadBatch()
+				for _, p := range got {
+					if !bytes.Equal(p.Data, wants[branch][next]) {
+						t.Fatalf("branch %d got % x", branch, p.Data[:16])
+					}
+					next++
+				}
+				if err != nil {
+					t.Fatal(err)
+				}
+			}
+		}
+	})
+	if allocations != 0 {
+		t.Errorf("%v allocations per batch", allocations)
+	}
+	if got := counters(stream); got.Packets != 202 || got.Bytes != 101*1476 || len(got.Drops) != 0 || local.byPriority[5] != 101 {
+		t.Errorf("the counters are %+v", got)
+	}
+}
+
+func TestLossesAreCountedByCause(t *testing.T) {
+	native, _, _ := wire(t)
+	table, stream := NewTable(), &Stream{}
+	table.Set(stream, Rules{HIDs: []uint16{100}, From: previous, Rate: 1e9, Branches: []Branch{
+		{To: near, Path: native, HID: 200, MaxPacket: 100, Rate: 1e9},
+		{To: far, HID: 201, MaxPacket: 1500, Rate: 1e9},
+	}})
+	data := packet(scmp.Header{HID: 100}, 200).Data
+	var strays []scmp.Reason
+	table.NewWorker().Forward([]encap.Packet{
+		{Data: data, Index: 3, Sender: previous.MAC},
+		{Data: data, Index: 4, Sender: previous.MAC},
+		{Data: data, Index: 3, Sender: encap.MAC{2}},
+		{Data: data, Index: 3, From: far},
+		{Data: data[:50]},
+		packet(scmp.Header{HID: 101}, 0),
+	}, func(_ *encap.Packet, reason scmp.Reason) { strays = append(strays, reason) })
+	if got, want := counters(stream).Drops, (map[string]uint64{"wrong_sender": 3, "too_big": 1, "send_failed": 1}); !maps.Equal(got, want) {
+		t.Errorf("the drops are %v", got)
+	}
+	if len(strays) != 2 || strays[0] != scmp.TruncatedPDU || strays[1] != scmp.HIDUnknown {
+		t.Errorf("the strays are %v", strays)
+	}
+}
+
+func TestAStreamOverItsRateLosesLowPrioritiesFirst(t *testing.T) {
+	// At this rate the test earns no tokens while it runs.
+	const rate flowspec.Rate = 1
+	table, stream, local := NewTable(), &Stream{}, &sink{}
+	table.Set(stream, Rules{Origin: true, Rate: rate, Burst: 1000, Sinks: []Sink{local}})
+	worker := table.NewWorker()
+	for range 15 {
+		for _, priority := range []uint8{0, 7} {
+			worker.Originate(stream, packet(scmp.Header{HID: 4, Priority: priority}, 100).Data)
+		}
+	}
+	if local.byPriority[0] != 5 || local.byPriority[7] != 15 || counters(stream).Drops["over_rate"] != 10 {
+		t.Errorf("by priority, %v passed", local.byPriority)
+	}
+}
+
+func TestAReplacedHIDStopsAndOneTakenOverIsLeftAlone(t *testing.T) {
+	table, first, second := NewTable(), &Stream{}, &Stream{}
+	table.Set(first, Rules{HIDs: []uint16{100, 101}})
+	table.Set(first, Rules{HIDs: []uint16{101}})
+	table.Set(second, Rules{HIDs: []uint16{101}})
+	table.Remove(first)
+	if table.byHID.Get(100) != nil || table.byHID.Get(101).stream != second {
+		t.Error("the table is wrong")
+	}
+}
