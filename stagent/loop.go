@@ -147,7 +147,10 @@ func (l *loop) install(flow engine.Flow) {
 		delete(l.streams, flow.Stream)
 		return
 	}
-	rules := forward.Rules{HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst}
+	rules := forward.Rules{
+		HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Repairing: flow.Repairing,
+		Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst,
+	}
 	if flow.From.Addr.IsValid() {
 		rules.From = l.host.source(flow.From)
 	}

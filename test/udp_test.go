@@ -4,12 +4,14 @@ import (
 	"bytes"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/st2-net/st2/internal/lab/labtest"
+	"github.com/st2-net/st2/stagent/status"
 )
 
 func TestAnMPEGTSFeedIsDecodedAtTwoTargets(t *testing.T) {
@@ -93,4 +95,37 @@ func TestAFeedOverItsRateIsHeldToItAndReported(t *testing.T) {
 	sender.Await("over the reserved rate")
 	sender.Stop(syscall.SIGINT, 1, fmt.Sprintf("dropped %d packets", 60-passed))
 	receiver.Expect(1, fmt.Sprintf("(%d of 60 packets)", passed))
+}
+
+func TestAFeedThatCouldNotBeReadIsReportedAndOneFromBeforeSetupIsSkipped(t *testing.T) {
+	b := newBed(t)
+	hosts := b.chain("O", "T")
+	startAgents("", hosts...)
+	in := b.udp(hosts[0], 0)
+	flood := func(count int) {
+		for range count {
+			must(in.WriteTo(make([]byte, 1316), loopback(5000)))
+		}
+	}
+	receiver := hosts[1].StartTarget("--sap", "7", "--once", "copy")
+	b.Must(receiver.Signal(syscall.SIGSTOP))
+	sender := hosts[0].Run("st-origin", "--to", "10.0.1.2:7", "--rate", "4M", "udp://127.0.0.1:5000")
+	b.Eventually("the offer is made", func() bool { return len(b.streams(hosts[1])) == 1 })
+	flood(500)
+	b.Must(receiver.Signal(syscall.SIGCONT))
+	sender.Await("skipped")
+	flood(10)
+	sender.Stop(syscall.SIGINT, 0, "in 10 packets")
+	receiver.Expect(0, "complete")
+
+	hosts[1].StartTarget("--sap", "7", "--once", "copy")
+	sender = hosts[0].Run("st-origin", "--to", "10.0.1.2:7", "--rate", "1G", "udp://127.0.0.1:5000")
+	b.Eventually("the feed flows", func() bool {
+		flood(1)
+		return slices.ContainsFunc(b.streams(hosts[0]), func(s status.Stream) bool { return s.Packets > 0 })
+	})
+	b.Must(sender.Signal(syscall.SIGSTOP))
+	flood(20_000)
+	b.Must(sender.Signal(syscall.SIGCONT))
+	sender.Stop(syscall.SIGINT, 1, "came faster than they could be read")
 }

@@ -6,12 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
-	"syscall"
 	"time"
-
-	"golang.org/x/net/ipv4"
 
 	"github.com/st2-net/st2/cmd/internal/endpoint"
 	"github.com/st2-net/st2/stagent/client"
@@ -26,15 +22,15 @@ type input interface {
 	close()
 }
 
-func openInput(from endpoint.Endpoint) (input, error) {
+func openInput(ctx context.Context, from endpoint.Endpoint, messages io.Writer) (input, error) {
 	if from.UDP != nil {
 		return listenUDP(from.UDP)
 	}
 	file := os.Stdin
 	if from.Path != "" {
 		var err error
-		if file, err = os.Open(from.Path); err != nil {
-			return nil, fmt.Errorf("cannot read %s: %w (give a readable file, - or udp://ADDR:PORT)", from.Path, errors.Unwrap(err))
+		if file, err = from.Open(ctx, os.O_RDONLY, messages); err != nil {
+			return nil, err
 		}
 	}
 	info, err := file.Stat()
@@ -82,11 +78,8 @@ func (in *byteInput) pump(ctx context.Context, t *transfer) error {
 		}
 	}()
 	var held []byte
+	var linger <-chan time.Time
 	for more := true; more; {
-		var linger <-chan time.Time
-		if len(held) > 0 && !in.info.Mode().IsRegular() {
-			linger = time.After(lingerTime)
-		}
 		var block []byte
 		flush := true
 		select {
@@ -96,15 +89,26 @@ func (in *byteInput) pump(ctx context.Context, t *transfer) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		var err error
-		if held, err = sendPackets(ctx, t, held, flush); err != nil {
+		rest, err := sendPackets(ctx, t, held, flush)
+		switch {
+		case err != nil:
 			return err
+		case len(rest) == 0 || in.info.Mode().IsRegular():
+			linger = nil
+		case linger == nil || len(rest) < len(held):
+			linger = time.After(lingerTime)
 		}
+		held = rest
 	}
-	if errors.Is(readErr, io.EOF) {
-		return nil
+	if !errors.Is(readErr, io.EOF) {
+		return cmp.Or(ctx.Err(), readErr)
 	}
-	return cmp.Or(ctx.Err(), readErr)
+	if !in.info.Mode().IsRegular() {
+		// Ctrl-C reaches the whole pipeline, and the writer's death can be here
+		// before our own signal. That is no end of file.
+		time.Sleep(lingerTime)
+	}
+	return ctx.Err()
 }
 
 // sendPackets returns what is too little for a packet, unless told to flush.
@@ -123,49 +127,4 @@ func sendPackets(ctx context.Context, t *transfer, data []byte, flush bool) (res
 		}
 	}
 	return data, nil
-}
-
-// udpInput sends each datagram as one packet.
-type udpInput struct{ conn *net.UDPConn }
-
-func listenUDP(addr *net.UDPAddr) (input, error) {
-	listen := func() (*net.UDPConn, error) { return net.ListenUDP("udp", addr) }
-	if addr.IP.IsMulticast() {
-		listen = func() (*net.UDPConn, error) { return net.ListenMulticastUDP("udp", nil, addr) }
-	}
-	conn, err := listen()
-	switch {
-	case errors.Is(err, syscall.EADDRINUSE):
-		return nil, fmt.Errorf("cannot listen on udp://%v: another program is (stop it, or choose another port)", addr)
-	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		return nil, fmt.Errorf("cannot listen on udp://%v: it is not an address of this host (give the one that the feed is sent to)", addr)
-	case err != nil:
-		return nil, fmt.Errorf("cannot listen on udp://%v: %w", addr, errors.Unwrap(err))
-	}
-	_ = conn.SetReadBuffer(4 << 20)
-	return &udpInput{conn}, nil
-}
-
-func (in *udpInput) close()         { _ = in.conn.Close() }
-func (in *udpInput) length() uint64 { return 0 }
-
-func (in *udpInput) pump(ctx context.Context, t *transfer) error {
-	defer context.AfterFunc(ctx, func() { _ = in.conn.SetReadDeadline(time.Now()) })()
-	batch := make([]ipv4.Message, 32)
-	for i := range batch {
-		batch[i].Buffers = [][]byte{make([]byte, 1<<16)}
-	}
-	for conn := ipv4.NewPacketConn(in.conn); ; {
-		n, err := conn.ReadBatch(batch, 0)
-		if err != nil {
-			return cmp.Or(ctx.Err(), err)
-		}
-		for _, m := range batch[:n] {
-			if err := t.send(ctx, m.Buffers[0][:m.N]); errors.Is(err, client.ErrTooBig) {
-				t.dropTooBig(m.N)
-			} else if err != nil {
-				return err
-			}
-		}
-	}
 }

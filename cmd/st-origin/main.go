@@ -49,7 +49,7 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	in, err := openInput(from)
+	in, err := openInput(c.Context, from, c.App.ErrWriter)
 	if err != nil {
 		return err
 	}

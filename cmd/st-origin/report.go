@@ -8,6 +8,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -21,8 +22,12 @@ import (
 )
 
 // describe gives a target's answer, and what can be done about a refusal.
-func describe(e client.Event, asked flowspec.Request) string {
+func describe(e client.Event, asked flowspec.Request, hadAccepted bool) string {
 	text := e.String()
+	if e.Kind == client.Refused && hadAccepted {
+		verb := map[bool]string{true: "left", false: "lost"}[e.Reason == scmp.ApplDisconnect]
+		text = verb + strings.TrimPrefix(text, string(client.Refused))
+	}
 	if len(e.UserData) > 0 {
 		text += fmt.Sprintf(", saying %q", e.UserData)
 	}
@@ -56,7 +61,8 @@ func advice(e client.Event, asked flowspec.Request) string {
 }
 
 var dropCauses = map[string]string{
-	"over_rate":    "were over the reserved rate: raise --rate or --burst",
+	"over_rate":    "were over the reserved rate",
+	"no_path":      "came while no target could be reached",
 	"too_big":      "were too big for a next hop",
 	"send_failed":  "could not be sent on a link",
 	"slow_program": "were not read in time by a target on this host",
@@ -69,6 +75,10 @@ func (t *transfer) summarize(final status.Stream, elapsed time.Duration) {
 		t.failed.Store(true)
 		t.screen.say("dropped %s too big for the stream", count(n, "datagram"))
 	}
+	if t.unread > 0 {
+		t.failed.Store(true)
+		t.screen.say("lost %s that came faster than they could be read", count(t.unread, "datagram"))
+	}
 	for _, cause := range slices.Sorted(maps.Keys(final.Drops)) {
 		t.failed.Store(true)
 		t.screen.say("the agent dropped %s that %s", count(final.Drops[cause], "packet"), cmp.Or(dropCauses[cause], "were counted as "+cause))
@@ -80,26 +90,33 @@ func (t *transfer) summarize(final status.Stream, elapsed time.Duration) {
 func (t *transfer) showProgress(ctx context.Context, started time.Time) {
 	ticker := time.NewTicker(250 * time.Millisecond)
 	defer ticker.Stop()
-	for warned := t.options.Paced; ; {
+	for warned := t.options.Paced; !warned || t.screen.terminal; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
 		}
-		sent := t.bytes.Load()
-		line := endpoint.Bytes(sent)
-		if total := t.input.length(); total > 0 {
-			line += fmt.Sprintf(" of %s (%d%%)", endpoint.Bytes(total), 100*sent/total)
+		now, err := t.stream.Status(ctx)
+		if err != nil {
+			return
 		}
-		t.screen.progress(fmt.Sprintf("%s at %.1f Mbit/s", line, float64(sent)*8/1e6/time.Since(started).Seconds()))
-		if warned {
-			continue
-		}
-		if now, err := t.stream.Status(ctx); err == nil && now.Drops["over_rate"] > 0 {
+		if !warned && now.Drops["over_rate"] > 0 {
 			warned = true
-			t.screen.say("the feed is over the reserved rate of %v, and the excess is being dropped: raise --rate or --burst", now.Rate)
+			t.screen.say("the feed is over the reserved rate of %v, and the excess is being dropped: %s", now.Rate, t.overRateCure())
 		}
+		line := endpoint.Bytes(now.Bytes)
+		if total := t.input.length(); total > 0 {
+			line += fmt.Sprintf(" of %s (%d%%)", endpoint.Bytes(total), 100*now.Bytes/total)
+		}
+		t.screen.progress(fmt.Sprintf("%s at %v", line, flowspec.Rate(float64(now.Bytes)*8/time.Since(started).Seconds())))
 	}
+}
+
+func (t *transfer) overRateCure() string {
+	if mean, size := t.bytes.Load()/max(1, t.packets.Load()), uint64(t.stream.Size()); mean < size*3/4 {
+		return fmt.Sprintf("its datagrams average %d bytes, but headers were reserved for packets of %d, so lower --size, or raise --rate or --burst", mean, size)
+	}
+	return "raise --rate or --burst"
 }
 
 // screen prints messages above a progress line, which only a terminal gets.

@@ -14,7 +14,7 @@ import (
 )
 
 // closeTime bounds the wait for the agent after a signal.
-const closeTime = 2 * time.Second
+const closeTime = 5 * time.Second
 
 var errNoTargets = errors.New("no target is left")
 
@@ -26,6 +26,8 @@ type transfer struct {
 	screen  *screen
 
 	packets, bytes, tooBig atomic.Uint64
+	// unread counts datagrams lost before they were read. It is set when the input ends.
+	unread uint64
 	// accepted and unanswered belong to whoever is reading events.
 	accepted, unanswered map[client.Target]bool
 	failed               atomic.Bool
@@ -62,7 +64,7 @@ func (t *transfer) run(signalled context.Context) error {
 		// This returns when the last packet has left.
 		_, err = t.stream.Status(ctx)
 	}
-	if ctx.Err() != nil && err != nil {
+	if ctx.Err() != nil && (err != nil || signalled.Err() != nil) {
 		err = context.Cause(ctx)
 	}
 	cancel(nil)
@@ -86,14 +88,11 @@ func (t *transfer) finish(started time.Time) error {
 	for expired := expiredContext(); t.nextEvent(expired) == nil; {
 		continue
 	}
-	if err := t.stream.Close(ctx); err != nil {
+	t.summarize(final, time.Since(started))
+	if err := t.stream.Close(ctx); err != nil || !t.failed.Load() {
 		return err
 	}
-	t.summarize(final, time.Since(started))
-	if t.failed.Load() {
-		return command.ErrReported
-	}
-	return nil
+	return command.ErrReported
 }
 
 func expiredContext() context.Context {
@@ -116,7 +115,7 @@ func (t *transfer) nextEvent(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	t.screen.say("%v %s", event.Target, describe(event, t.options.Request))
+	t.screen.say("%v %s", event.Target, describe(event, t.options.Request, t.accepted[event.Target]))
 	switch event.Kind {
 	case client.Accepted:
 		t.accepted[event.Target] = true

@@ -62,14 +62,17 @@ func run(c *cli.Context) error {
 		return err
 	}
 	t := &target{log: log.New(c.App.ErrWriter, "", 0), once: c.Bool("once"), offers: make(chan *client.Offer)}
-	if t.output, err = openOutput(to); err != nil {
+	if t.output, err = openOutput(c.Context, to, c.App.ErrWriter); err != nil {
 		return err
 	}
-	err = t.listen(c.Context, client.New(command.Socket(c)), uint16(sap))
-	if err = errors.Join(err, t.output.close()); err == nil && t.failed {
-		return command.ErrReported
-	}
-	return err
+	// A reader that has stalled must not make us deaf to a signal.
+	return command.Abandonable(c.Context, leaveTime, func() error {
+		err := t.listen(c.Context, client.New(command.Socket(c)), uint16(sap))
+		if err = errors.Join(err, t.output.close()); err == nil && t.failed {
+			return command.ErrReported
+		}
+		return err
+	})
 }
 
 func (t *target) listen(signalled context.Context, agent *client.Client, sap uint16) error {
@@ -126,9 +129,13 @@ func (t *target) serve(ctx context.Context, offer *client.Offer) (served bool, e
 	var reporter sync.WaitGroup
 	reporter.Go(func() { t.reportEvents(r) })
 	packets, bytes, err := t.copy(ctx, r)
-	leaving, cancel := context.WithTimeout(context.Background(), leaveTime)
-	defer cancel()
-	_ = r.Close(leaving)
+	if ctx.Err() != nil {
+		leaving, cancel := context.WithTimeout(context.Background(), leaveTime)
+		defer cancel()
+		_ = r.Close(leaving)
+	}
+	// If the stream is still there, the output has failed.
+	r.Abort()
 	reporter.Wait()
 
 	received := fmt.Sprintf("received %d bytes in %d packets", bytes, packets)

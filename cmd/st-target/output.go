@@ -2,8 +2,10 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"os"
 
@@ -22,15 +24,15 @@ type output interface {
 	close() error
 }
 
-func openOutput(to endpoint.Endpoint) (output, error) {
+func openOutput(ctx context.Context, to endpoint.Endpoint, messages io.Writer) (output, error) {
 	if to.UDP != nil {
 		return dialUDP(to.UDP)
 	}
 	out := &byteOutput{file: os.Stdout}
 	if to.Path != "" {
 		var err error
-		if out.file, err = os.OpenFile(to.Path, os.O_WRONLY|os.O_CREATE, 0o666); err != nil {
-			return nil, fmt.Errorf("cannot write %s: %w (give a writable file, - or udp://ADDR:PORT)", to.Path, errors.Unwrap(err))
+		if out.file, err = to.Open(ctx, os.O_WRONLY|os.O_CREATE, messages); err != nil {
+			return nil, err
 		}
 		info, err := out.file.Stat()
 		out.truncate = err == nil && info.Mode().IsRegular()

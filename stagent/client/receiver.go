@@ -119,7 +119,10 @@ func (r *Receiver) Receive(ctx context.Context) (Packet, error) {
 }
 
 func (r *Receiver) refill(ctx context.Context) error {
-	var result error
+	result := ctx.Err()
+	if result != nil {
+		return result
+	}
 	err := r.await(ctx, r.conn, func() bool {
 		if len(r.arrived) == 0 {
 			result = r.result
@@ -149,10 +152,20 @@ func (r *Receiver) Event(ctx context.Context) (Event, error) {
 // the receiver.
 func (r *Receiver) Close(ctx context.Context) error {
 	defer r.conn.close()
+	r.discardRest()
+	_, err := r.conn.request(ctx, &wire.Message{Op: wire.Close})
+	return err
+}
+
+// Abort is Close with ApplAbort. After Close it does nothing.
+func (r *Receiver) Abort() {
+	r.discardRest()
+	r.conn.close()
+}
+
+func (r *Receiver) discardRest() {
 	r.update(func() {
 		r.closing = true
 		r.room.Signal()
 	})
-	_, err := r.conn.request(ctx, &wire.Message{Op: wire.Close})
-	return err
 }

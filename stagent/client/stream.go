@@ -270,7 +270,8 @@ func (s *Stream) Status(ctx context.Context) (status.Stream, error) {
 }
 
 // Close drops every target and ends the stream, after its last packet has left.
-// If ctx is done first, the stream is aborted.
+// It fails if a next hop does not acknowledge that, for the packets may then not
+// have arrived either. If ctx is done first, the stream is aborted.
 func (s *Stream) Close(ctx context.Context) error {
 	defer s.Abort()
 	s.mu.Lock()

@@ -3,9 +3,14 @@
 package endpoint
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"io"
 	"net"
+	"os"
 	"strings"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -54,4 +59,27 @@ func Bytes(n uint64) string {
 		return fmt.Sprintf("%.1f kB", float64(n)/1e3)
 	}
 	return fmt.Sprintf("%d B", n)
+}
+
+// Open opens the file. A named pipe makes that wait for its other end, which is
+// said on messages, and which a signal interrupts.
+func (e Endpoint) Open(ctx context.Context, flags int, messages io.Writer) (*os.File, error) {
+	if info, err := os.Stat(e.Path); err == nil && info.Mode()&os.ModeNamedPipe != 0 {
+		defer time.AfterFunc(time.Second, func() {
+			_, _ = fmt.Fprintf(messages, "waiting for another program to open the pipe %s\n", e.Path)
+		}).Stop()
+	}
+	opened := make(chan *os.File, 1)
+	err := command.Abandonable(ctx, 0, func() error {
+		file, err := os.OpenFile(e.Path, flags, 0o666)
+		if opened <- file; err != nil {
+			verb := map[bool]string{true: "read", false: "write"}[flags == os.O_RDONLY]
+			return fmt.Errorf("cannot %s %s: %w (give another file, - or udp://ADDR:PORT)", verb, e.Path, errors.Unwrap(err))
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return <-opened, nil
 }

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"fmt"
 	"net/netip"
 
 	"github.com/st2-net/st2/scmp"
@@ -36,8 +37,14 @@ func (s *Server) Dispatch(event engine.Event) {
 			delete(s.offers, event.Handle)
 		}
 	}
-	if c != nil {
+	switch {
+	case c == nil:
+	case event.Kind != engine.Closed:
 		c.send(eventMessage(event))
+	case event.NextHop.IsValid():
+		c.reply(fmt.Errorf("the next hop %v did not acknowledge the end of the stream, so the targets beyond it may not have all of it", event.NextHop))
+	default:
+		c.reply(nil)
 	}
 }
 

@@ -95,7 +95,10 @@ func (s *Server) originRequest(c *conn, e *engine.Engine, now time.Duration, id 
 			reply.Stream = &stream
 		}
 	case wire.Close:
-		e.Close(now, id, scmp.ApplDisconnect)
+		if e.Close(now, id, scmp.ApplDisconnect) {
+			// The event Closed brings the reply.
+			return
+		}
 	default:
 		err = unknownRequest(m)
 	}

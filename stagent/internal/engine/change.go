@@ -85,3 +85,18 @@ func (e *Engine) onChangeRequest(in *inbound) {
 	m.Params = append([]scmp.Param{scmp.FlowSpec{Spec: in.spec()}}, paramsOf[scmp.UserData](in.Params)...)
 	e.tellUpstream(targets, m)
 }
+
+// mtuChanged treats packets that no longer fit as a CHANGE would: their size is
+// lowered if the limits allow, and otherwise the branch is repaired. Either way
+// the origin hears of it (section 3.5.7).
+func (e *Engine) mtuChanged(nb *neighbor) {
+	for _, v := range nb.vlinks.values() {
+		if e.changed(v.stream); v.hop == nil {
+			continue
+		}
+		tooBig := slices.DeleteFunc(v.hop.targets.values(), func(t *target) bool { return t.sent.Size()+v.stream.headerLen() <= nb.maxPacket() })
+		for _, group := range groupBy(tooBig, func(t *target) flowspec.Spec { return t.spec }) {
+			e.respecify(group, group[0].spec, &setup{})
+		}
+	}
+}

@@ -17,8 +17,7 @@ func (e *Engine) onConnect(in *inbound) {
 		return
 	}
 	if clashing := e.clashes(in, v, wanted); len(clashing) > 0 {
-		lists, _ := scmp.Lists(clashing, in.from.maxPacket())
-		e.reject(in, scmp.StreamExists, lists...)
+		e.rejectClash(in, clashing)
 		return
 	}
 	if v == nil {
@@ -87,8 +86,8 @@ func (e *Engine) vetConnect(in *inbound, v *vlink, wanted []scmp.Target) scmp.Re
 // clashes returns the targets that the stream already reaches through this
 // agent by another link: a loop, or a repair that came before the news of the
 // failure (R1). The old link is checked at once, in case it is the latter (R22).
-func (e *Engine) clashes(in *inbound, v *vlink, wanted []scmp.Target) []scmp.Target {
-	var clashing []scmp.Target
+func (e *Engine) clashes(in *inbound, v *vlink, wanted []scmp.Target) []*target {
+	var clashing []*target
 	for _, other := range e.byName[in.name] {
 		if v != nil && other == v.stream {
 			continue
@@ -96,7 +95,7 @@ func (e *Engine) clashes(in *inbound, v *vlink, wanted []scmp.Target) []scmp.Tar
 		before := len(clashing)
 		for _, wire := range wanted {
 			if t := other.targets.get(keyOf(wire)); t != nil && sameRoutes(t.arrived, wire.Routes) {
-				clashing = append(clashing, t.name())
+				clashing = append(clashing, t)
 			}
 		}
 		if len(clashing) > before && other.up != nil {
@@ -104,6 +103,17 @@ func (e *Engine) clashes(in *inbound, v *vlink, wanted []scmp.Target) []scmp.Tar
 		}
 	}
 	return clashing
+}
+
+// rejectClash lists the clashing targets. If this agent is itself asking a next
+// hop for them, its own CONNECT has come round, and waiting will not help. It
+// then names that next hop, which spares the sender its retries.
+func (e *Engine) rejectClash(in *inbound, clashing []*target) {
+	params, _ := scmp.Lists(namesOf(clashing), in.from.maxPacket())
+	if !slices.ContainsFunc(clashing, func(t *target) bool { return t.hop == nil || t.acceptance != nil }) {
+		params = append(params, scmp.NextHop{Addr: clashing[0].hop.neighbor.Addr})
+	}
+	e.reject(in, scmp.StreamExists, params...)
 }
 
 func (e *Engine) openUplink(in *inbound) *vlink {

@@ -21,8 +21,10 @@ type Flow struct {
 	// comes From the previous hop under any of HIDs.
 	Origin bool
 	Paced  bool
-	From   Via
-	HIDs   []uint16
+	// Repairing is set at the origin while it seeks a new way to some target.
+	Repairing bool
+	From      Via
+	HIDs      []uint16
 	// Rate is what the stream may send, when each packet is charged Overhead
 	// bytes beyond its payload. Burst is 0 unless the origin stated one.
 	Rate     flowspec.Rate
@@ -65,6 +67,7 @@ func (s *stream) flow() Flow {
 	}
 	if f.Origin {
 		f.Rate, f.Paced = s.sendingRate(f.Overhead, f.Rate), s.program.Paced
+		f.Repairing = slices.ContainsFunc(s.targets.values(), (*target).repairing)
 	}
 	return f
 }

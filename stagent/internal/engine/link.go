@@ -75,9 +75,7 @@ func (e *Engine) SetLink(now time.Duration, state Link) {
 		case was.Up && !state.Up:
 			e.neighborFailed(nb, scmp.IntfcFailure)
 		case was.MTU != state.MTU:
-			for v := range nb.vlinks.all() {
-				e.changed(v.stream)
-			}
+			e.mtuChanged(nb)
 		}
 	}
 	e.settle()

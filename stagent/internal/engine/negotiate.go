@@ -15,8 +15,9 @@ const (
 	maxRejections = 10
 	// maxHIDs bounds the HIDs of one stream; the RFC asks for at least two.
 	maxHIDs = 4
-	// minHIDRest is the least time before a freed HID is used again.
-	minHIDRest = 5 * time.Second
+	// minHIDRest is the least time before a freed HID is used again. It outlasts
+	// a CONNECT that the previous hop may be sending on the link that we closed.
+	minHIDRest = 10 * time.Second
 )
 
 // negotiation is the previous hop's side.
@@ -191,7 +192,18 @@ func (e *Engine) releaseHIDs(s *stream, ids ...uint16) {
 		delete(e.byHID, id)
 		s.hids = slices.DeleteFunc(s.hids, func(other uint16) bool { return other == id })
 		e.changed(s)
-		var rest *timer
-		e.after(&rest, max(minHIDRest, 2*s.recovery), func() { e.hids.Release(id) })
+		e.restHID(id, s.up, max(minHIDRest, 2*s.recovery))
 	}
+}
+
+func (e *Engine) restHID(id uint16, v *vlink, rest time.Duration) {
+	var slot *timer
+	e.after(&slot, rest, func() {
+		if v.closed && v.requests.len() > 0 {
+			// The previous hop has yet to acknowledge the REFUSE.
+			e.restHID(id, v, rest)
+		} else {
+			e.hids.Release(id)
+		}
+	})
 }

@@ -132,16 +132,37 @@ func (e *Engine) Drop(now time.Duration, id StreamID, targets []scmp.Target, use
 	return nil
 }
 
-// Close disconnects every target and ends the stream (section 3.4).
-func (e *Engine) Close(now time.Duration, id StreamID, reason scmp.Reason) {
+// closePatience is how long a program waits to hear that its close arrived.
+const closePatience = 3 * time.Second
+
+// Close disconnects every target and ends the stream (section 3.4). It reports
+// whether there was such a stream.
+func (e *Engine) Close(now time.Duration, id StreamID, reason scmp.Reason) bool {
 	s, err := e.originStream(now, id)
 	if err != nil {
-		return
+		return false
 	}
 	s.ended = true
 	e.disconnect(s.targets.values(), refusal{reason: reason, detector: s.name.Addr})
 	e.agenda.emptied.put(s.id, s)
+	switch {
+	case reason != scmp.ApplDisconnect:
+	case s.farewells.len() == 0:
+		e.reportClosed(s)
+	default:
+		e.after(&s.closeTimer, closePatience, func() { e.reportClosed(s) })
+	}
 	e.settle()
+	return true
+}
+
+func (e *Engine) reportClosed(s *stream) {
+	e.stop(&s.closeTimer)
+	event := Event{Kind: Closed, Stream: s.id}
+	for r := range s.farewells.all() {
+		event.NextHop = r.link.neighbor.Addr
+	}
+	e.emit(event)
 }
 
 // Change gives the stream a new FlowSpec. Every target answers again.

@@ -43,6 +43,9 @@ const (
 	TargetNotified
 	// ChangeRequested says that the target would like Spec.
 	ChangeRequested
+	// Closed follows a Close with ApplDisconnect, and names no Target. NextHop
+	// is set if that neighbor has not acknowledged it.
+	Closed
 )
 
 // Events for the program at a target, which name a Handle.

@@ -50,7 +50,7 @@ func (t *target) ruleOut(via Via, why refusal) {
 // explain keeps the first real obstacle: it lies on the preferred route, where
 // the operator would look.
 func (s *search) explain(why refusal) {
-	if s.setback.reason == scmp.NoError || s.setback.reason == scmp.RouteInconsist {
+	if s.setback.reason == scmp.NoError || misrouted(s.setback.reason) && !misrouted(why.reason) {
 		s.setback = why
 	}
 }
@@ -150,8 +150,11 @@ func (e *Engine) objection(t *target, via Via) (refusal, bool) {
 // hasNews reports whether the search has met a real obstacle. The origin should
 // then hear of it soon, not after a long wait for some silent last resort.
 func (t *target) hasNews() bool {
-	return t.repairing() || !slices.Contains([]scmp.Reason{scmp.NoError, scmp.RouteInconsist, scmp.RetransTimeout}, t.search.setback.reason)
+	reason := t.search.setback.reason
+	return t.repairing() || reason != scmp.NoError && reason != scmp.RetransTimeout && !misrouted(reason)
 }
+
+func misrouted(reason scmp.Reason) bool { return reason == scmp.RouteInconsist || reason == scmp.RouteLoop }
 
 // giveUp refuses a target to which no way is left.
 func (e *Engine) giveUp(t *target) {
@@ -161,6 +164,11 @@ func (e *Engine) giveUp(t *target) {
 		return
 	case t.repairing():
 		why = t.search.cause
+	case why.reason == scmp.RouteLoop && t.stream.program != nil && t.search.retries < maxRetries:
+		// Loops are taken to be passing (section 3.5.3).
+		t.search = search{retries: t.search.retries + 1}
+		e.rest(t, initialTimeout)
+		return
 	case why.reason != scmp.NoError:
 	case len(t.onward) > 0:
 		why.reason = scmp.NoRouteToAgent

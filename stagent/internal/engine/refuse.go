@@ -147,7 +147,7 @@ func (t *target) mayGoAround(reason scmp.Reason) bool {
 		return true
 	case scmp.RouteLoop:
 		// It goes back to whoever started the search (section 3.5.3).
-		return t.stream.program != nil || t.repairing()
+		return t.stream.program != nil || t.hasNews()
 	}
 	return interrupts(reason)
 }

@@ -18,7 +18,7 @@ const expectLimit = time.Minute
 var eventNames = map[engine.EventKind]string{
 	engine.TargetAccepted: "accepted", engine.TargetRefused: "refused", engine.TargetNotified: "notified",
 	engine.ChangeRequested: "wish", engine.Offered: "offered", engine.Changed: "changed", engine.Suspended: "suspended",
-	engine.Resumed: "resumed", engine.Disconnected: "disconnected", engine.Released: "released",
+	engine.Closed: "unconfirmed", engine.Resumed: "resumed", engine.Disconnected: "disconnected", engine.Released: "released",
 }
 
 // show writes a message as a script would, without its fields.
@@ -104,7 +104,7 @@ func (s *script) expectEvent(n *node, a args) {
 	}
 	event := s.events[next()]
 	got := []string{"hears", eventNames[event.Kind]}
-	if event.Kind < engine.Offered {
+	if event.Kind < engine.Closed {
 		got = append(got, s.targetName(event.Target))
 	}
 	if event.Reason != scmp.NoError {

@@ -221,6 +221,9 @@ func (s *script) program(n *node, event engine.Event) {
 			return
 		}
 	}
+	if event.Kind == engine.Closed && !event.NextHop.IsValid() {
+		return
+	}
 	s.events = append(s.events, heard{event, n, s.Now()})
 }
 

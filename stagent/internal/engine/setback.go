@@ -149,7 +149,7 @@ func (e *Engine) insist(t *target, why refusal) {
 	if t.search.insistUntil == 0 {
 		t.search.insistUntil = e.now + t.spec.Recovery() + time.Second
 	}
-	if e.now < t.search.insistUntil {
+	if e.now < t.search.insistUntil && !why.nextHop.IsValid() {
 		e.placeAfter(t, max(minRetryPeriod, 2*t.hop.neighbor.mean))
 		return
 	}
@@ -159,6 +159,11 @@ func (e *Engine) insist(t *target, why refusal) {
 
 func (e *Engine) placeAfter(t *target, wait time.Duration) {
 	e.detach(t)
+	e.rest(t, wait)
+}
+
+// rest places t again after a wait.
+func (e *Engine) rest(t *target, wait time.Duration) {
 	if wait == 0 {
 		e.agenda.unplaced = append(e.agenda.unplaced, t)
 		return

@@ -297,3 +297,21 @@ func TestASilentLastResortDoesNotHideARefusal(t *testing.T) {
 		settle
 	`)
 }
+
+func TestAnUnacknowledgedCloseIsReported(t *testing.T) {
+	play(t, line, `
+		listen X
+		open S X
+		settle
+		crash R
+		close S
+		S hears unconfirmed next=R at=3s
+		settle
+	`)
+}
+
+func TestAnMTUThatShrinksUnderAStreamLowersItsSize(t *testing.T) {
+	s := play(t, line, `listen X`, `open S X rate=8M size=1316 min-size=100`, `settle`)
+	s.network("second").MTU = 1008
+	s.play(`mend second`, `S hears notified X FailureRecovery rate=8M size=1000`, `settle`, `data S reaches X`)
+}

@@ -39,6 +39,11 @@ type stream struct {
 	resting   []*target
 	restTimer *timer
 
+	// farewells are the origin's ApplDisconnects that await their ACK, and
+	// closeTimer runs while its program awaits them too.
+	farewells  ordered[*request, *request]
+	closeTimer *timer
+
 	// ended is set when it can gain no more targets, and retired when the last
 	// drain is over too.
 	ended, retired bool

@@ -28,6 +28,8 @@ type world struct {
 	onEvent func(n *node, event engine.Event)
 	// onFlows is called whenever a forwarding table changes.
 	onFlows func(n *node)
+	// visited lists the agents that the latest trace passed.
+	visited []*node
 }
 
 const (
@@ -277,12 +279,13 @@ func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err
 		id   engine.StreamID
 	}
 	seen := map[visit]bool{}
+	w.visited = nil
 	for queue := []visit{{origin, id}}; len(queue) > 0; queue = queue[1:] {
 		at := queue[0]
 		if seen[at] {
 			return nil, fmt.Errorf("a packet passes %s twice under one HID", at.node.name)
 		}
-		seen[at] = true
+		seen[at], w.visited = true, append(w.visited, at.node)
 		flow := at.node.flows[at.id]
 		for _, handle := range flow.Locals {
 			arrivals = append(arrivals, arrival{at.node, handle})

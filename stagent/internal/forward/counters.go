@@ -14,6 +14,7 @@ func (s *Stream) Count(out *status.Stream) {
 		out.Burst = e.burst(e.Rate)
 	}
 	addDrops(out.Drops, "over_rate", &s.overRate)
+	addDrops(out.Drops, "no_path", &s.noPath)
 	addDrops(out.Drops, "wrong_sender", &s.wrongSender)
 	addDrops(out.Drops, "slow_program", &s.slowProgram)
 	for _, b := range s.branches {

@@ -24,10 +24,10 @@ const (
 func (r *Rules) burst(rate flowspec.Rate) int {
 	bytesIn := func(d time.Duration) int { return int(float64(rate) / 8 * d.Seconds()) }
 	switch {
+	case r.Paced:
+		return max(r.Burst, bytesIn(pacedBurstTime))
 	case r.Burst != 0:
 		return r.Burst
-	case r.Paced:
-		return bytesIn(pacedBurstTime)
 	}
 	return max(minDefaultBurst, bytesIn(defaultBurstTime))
 }

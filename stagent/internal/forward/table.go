@@ -45,6 +45,8 @@ type Rules struct {
 	From Source
 	// Origin is set if a local program sends the packets, and Paced if it can wait.
 	Origin, Paced bool
+	// Repairing says that a stream with nowhere to go may soon have somewhere.
+	Repairing bool
 	// Each packet is charged its payload plus Overhead, against Rate.
 	// A Burst of 0 asks for the default.
 	Rate     flowspec.Rate
@@ -71,8 +73,8 @@ type Stream struct {
 	current atomic.Pointer[entry]
 	bucket  resv.Bucket
 
-	packets, bytes                     atomic.Uint64
-	overRate, wrongSender, slowProgram atomic.Uint64
+	packets, bytes                             atomic.Uint64
+	overRate, noPath, wrongSender, slowProgram atomic.Uint64
 	// branches keeps those that have gone, so that their losses stay counted.
 	branches map[netip.Addr]*branchState
 }

@@ -61,6 +61,10 @@ func (s *Source) sent(p *encap.Packet) bool {
 func (w *Worker) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
 	e := s.current.Load()
 	if e == nil || len(e.copies)+len(e.Sinks) == 0 {
+		if e != nil && e.Paced && e.Repairing {
+			return time.Millisecond
+		}
+		s.noPath.Add(1)
 		return 0
 	}
 	if wait = w.pass(e, packet, time.Since(w.table.start)); wait > 0 && !e.Paced {
