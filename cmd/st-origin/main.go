@@ -34,6 +34,7 @@ func main() {
 			&cli.StringFlag{Name: "burst", Usage: "`BYTES` that may be sent at once", DefaultText: "250 ms' worth, and at least 65536"},
 			&cli.StringFlag{Name: "recovery", Usage: "the `TIME` in which a failure must be noticed", Value: "2s"},
 			&cli.StringFlag{Name: "precedence", Usage: "the stream's `RANK`, from 0 to 255", Value: "0"},
+			&cli.BoolFlag{Name: "retry", Usage: "keep asking for a target that is refused or lost"},
 			command.SocketFlag(),
 		},
 		Action: run,
@@ -59,7 +60,7 @@ func run(c *cli.Context) error {
 		return err
 	}
 	defer stream.Abort()
-	return newTransfer(stream, options, in, c.App.ErrWriter).run(c.Context)
+	return newTransfer(stream, options, c.Bool("retry"), in, c.App.ErrWriter).run(c.Context)
 }
 
 func streamOptions(c *cli.Context, live bool) (client.Options, error) {

@@ -70,17 +70,17 @@ var dropCauses = map[string]string{
 
 func (t *transfer) summarize(final status.Stream, elapsed time.Duration) {
 	t.screen.say("sent %d bytes in %s to %s in %.1f s", t.bytes.Load(), count(t.packets.Load(), "packet"),
-		count(uint64(len(t.accepted)), "target"), elapsed.Seconds())
+		count(uint64(len(t.targets.accepted)), "target"), elapsed.Seconds())
 	if n := t.tooBig.Load(); n > 0 {
-		t.failed.Store(true)
+		t.failed = true
 		t.screen.say("dropped %s too big for the stream", count(n, "datagram"))
 	}
 	if t.unread > 0 {
-		t.failed.Store(true)
+		t.failed = true
 		t.screen.say("lost %s that came faster than they could be read", count(t.unread, "datagram"))
 	}
 	for _, cause := range slices.Sorted(maps.Keys(final.Drops)) {
-		t.failed.Store(true)
+		t.failed = true
 		t.screen.say("the agent dropped %s that %s", count(final.Drops[cause], "packet"), cmp.Or(dropCauses[cause], "were counted as "+cause))
 	}
 }

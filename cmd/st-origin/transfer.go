@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"sync"
@@ -16,8 +15,6 @@ import (
 // closeTime bounds the wait for the agent after a signal.
 const closeTime = 5 * time.Second
 
-var errNoTargets = errors.New("no target is left")
-
 // transfer is one run: it sends the input, and keeps the user informed.
 type transfer struct {
 	stream  *client.Stream
@@ -27,37 +24,26 @@ type transfer struct {
 
 	packets, bytes, tooBig atomic.Uint64
 	// unread counts datagrams lost before they were read. It is set when the input ends.
-	unread uint64
-	// accepted and unanswered belong to whoever is reading events.
-	accepted, unanswered map[client.Target]bool
-	failed               atomic.Bool
+	unread  uint64
+	targets *targets
+	failed  bool
 }
 
-func newTransfer(stream *client.Stream, options client.Options, in input, messages io.Writer) *transfer {
-	t := &transfer{
-		stream: stream, options: options, input: in, screen: newScreen(messages),
-		accepted: map[client.Target]bool{}, unanswered: map[client.Target]bool{},
-	}
-	for _, target := range options.Targets {
-		t.unanswered[target] = true
-	}
+func newTransfer(stream *client.Stream, options client.Options, retry bool, in input, messages io.Writer) *transfer {
+	t := &transfer{stream: stream, options: options, input: in, screen: newScreen(messages)}
+	t.targets = newTargets(t, retry)
 	return t
 }
 
 func (t *transfer) run(signalled context.Context) error {
-	for len(t.unanswered) > 0 {
-		if err := t.nextEvent(signalled); err != nil {
-			return err
-		}
-	}
-	if len(t.accepted) == 0 {
-		return command.ErrReported
+	if err := t.targets.awaitAnswers(signalled); err != nil {
+		return err
 	}
 
 	started := time.Now()
 	ctx, cancel := context.WithCancelCause(signalled)
 	var watchers sync.WaitGroup
-	watchers.Go(func() { cancel(t.followEvents(ctx)) })
+	watchers.Go(func() { cancel(t.targets.follow(ctx)) })
 	watchers.Go(func() { t.showProgress(ctx, started) })
 	err := t.input.pump(ctx, t)
 	if err == nil {
@@ -84,51 +70,21 @@ func (t *transfer) finish(started time.Time) error {
 	if err != nil {
 		return err
 	}
-	// Events that came before that reply are queued by now.
-	for expired := expiredContext(); t.nextEvent(expired) == nil; {
-		continue
-	}
+	t.targets.takeQueued()
+	t.failed = t.targets.missedAny()
 	t.summarize(final, time.Since(started))
-	if err := t.stream.Close(ctx); err != nil || !t.failed.Load() {
+	if err := t.stream.Close(ctx); err != nil || !t.failed {
 		return err
 	}
 	return command.ErrReported
 }
 
-func expiredContext() context.Context {
-	ctx, cancel := context.WithCancel(context.Background())
-	cancel()
-	return ctx
-}
-
-func (t *transfer) followEvents(ctx context.Context) error {
-	for len(t.accepted) > 0 {
-		if err := t.nextEvent(ctx); err != nil {
+func (t *transfer) send(ctx context.Context, payload []byte) error {
+	if t.options.Paced {
+		if err := t.targets.awaitAny(ctx); err != nil {
 			return err
 		}
 	}
-	return errNoTargets
-}
-
-func (t *transfer) nextEvent(ctx context.Context) error {
-	event, err := t.stream.Event(ctx)
-	if err != nil {
-		return err
-	}
-	t.screen.say("%v %s", event.Target, describe(event, t.options.Request, t.accepted[event.Target]))
-	switch event.Kind {
-	case client.Accepted:
-		t.accepted[event.Target] = true
-		delete(t.unanswered, event.Target)
-	case client.Refused:
-		t.failed.Store(true)
-		delete(t.accepted, event.Target)
-		delete(t.unanswered, event.Target)
-	}
-	return nil
-}
-
-func (t *transfer) send(ctx context.Context, payload []byte) error {
 	err := t.stream.Send(ctx, payload)
 	if err == nil {
 		t.packets.Add(1)

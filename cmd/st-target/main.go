@@ -8,7 +8,9 @@ import (
 	"io"
 	"log"
 	"math"
+	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/urfave/cli/v2"
@@ -21,8 +23,9 @@ import (
 const (
 	// queueTime is how long an offer waits for the present stream to end.
 	// It covers the drain of one that has just been closed.
-	queueTime = 1500 * time.Millisecond
-	leaveTime = 2 * time.Second
+	queueTime  = 1500 * time.Millisecond
+	leaveTime  = 2 * time.Second
+	retryPause = 200 * time.Millisecond
 )
 
 func main() {
@@ -33,6 +36,7 @@ func main() {
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "sap", Usage: "listen on service access point `N`, from 0 to 65535"},
 			&cli.BoolFlag{Name: "once", Usage: "exit after the first stream"},
+			&cli.BoolFlag{Name: "retry", Usage: "wait for the agent, if it is not running or goes away"},
 			command.SocketFlag(),
 		},
 		Action: run,
@@ -46,7 +50,9 @@ type target struct {
 	once   bool
 	// offers holds each offer until it is taken or has waited too long.
 	offers chan *client.Offer
-	failed bool
+	// suspended is set while the present stream awaits repair. A new one may then take its place.
+	suspended atomic.Pointer[client.Receiver]
+	failed    bool
 }
 
 func run(c *cli.Context) error {
@@ -67,12 +73,30 @@ func run(c *cli.Context) error {
 	}
 	// A reader that has stalled must not make us deaf to a signal.
 	return command.Abandonable(c.Context, leaveTime, func() error {
-		err := t.listen(c.Context, client.New(command.Socket(c)), uint16(sap))
+		err := t.keepListening(c.Context, client.New(command.Socket(c)), uint16(sap), c.Bool("retry"))
 		if err = errors.Join(err, t.output.close()); err == nil && t.failed {
 			return command.ErrReported
 		}
 		return err
 	})
+}
+
+func (t *target) keepListening(ctx context.Context, agent *client.Client, sap uint16, retry bool) error {
+	for said := ""; ; {
+		err := t.listen(ctx, agent, sap)
+		if !retry || !errors.Is(err, client.ErrAgentGone) && !errors.Is(err, client.ErrNoAgent) {
+			return err
+		}
+		if err.Error() != said {
+			said = err.Error()
+			t.log.Printf("%s; waiting for it", said)
+		}
+		select {
+		case <-time.After(retryPause):
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
 }
 
 func (t *target) listen(signalled context.Context, agent *client.Client, sap uint16) error {
@@ -105,6 +129,9 @@ func (t *target) queueOffers(ctx context.Context, listener *client.Listener) err
 		offer, err := listener.Next(ctx)
 		if err != nil {
 			return err
+		}
+		if r := t.suspended.Load(); r != nil && !t.once {
+			r.Abort()
 		}
 		go func() {
 			select {
@@ -149,7 +176,11 @@ func (t *target) serve(ctx context.Context, offer *client.Offer) (served bool, e
 		// A live feed has no end but this; a file is cut short.
 		t.log.Printf("%s, and left before the stream's end", received)
 		t.failed = t.failed || !t.output.live()
+	case errors.Is(err, net.ErrClosed):
+		t.log.Printf("stream %s is incomplete: %s before it failed, and another has come", offer.Name, received)
+		t.failed = true
 	default:
+		t.failed = true
 		return true, fmt.Errorf("%s, and then: %w", received, err)
 	}
 	return true, nil
@@ -172,13 +203,19 @@ func (t *target) copy(ctx context.Context, r *client.Receiver) (packets, bytes u
 }
 
 func (t *target) reportEvents(r *client.Receiver) {
+	defer t.suspended.Store(nil)
 	for {
 		event, err := r.Event(context.Background())
-		if err != nil {
+		switch {
+		case err != nil:
 			return
+		case event.Kind == client.Disconnected:
+			continue
+		case event.Kind == client.Suspended:
+			t.suspended.Store(r)
+		case event.Kind == client.Resumed:
+			t.suspended.Store(nil)
 		}
-		if event.Kind != client.Disconnected {
-			t.log.Print(event)
-		}
+		t.log.Print(event)
 	}
 }

@@ -13,6 +13,9 @@ import (
 	"github.com/st2-net/st2/stagent/internal/wire"
 )
 
+// ErrNoAgent reports that nothing listens on the socket.
+var ErrNoAgent = errors.New("no agent is running")
+
 // ErrAgentGone reports that the agent stopped, or closed the connection.
 var ErrAgentGone = errors.New("the agent has gone away")
 
@@ -57,7 +60,7 @@ func (c *Client) dial(ctx context.Context) (*net.UnixConn, error) {
 	case err == nil:
 		return socket.(*net.UnixConn), nil
 	case errors.Is(err, os.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return nil, fmt.Errorf("no agent is running at %s: start st-agent, or name its socket with --socket or ST_SOCKET", c.socket)
+		return nil, fmt.Errorf("%w at %s: start st-agent, or name its socket with --socket or ST_SOCKET", ErrNoAgent, c.socket)
 	case errors.Is(err, os.ErrPermission):
 		return nil, fmt.Errorf("%w for the agent's socket %s: run as its owner, or join the group that st-agent names with --socket-group", os.ErrPermission, c.socket)
 	}

@@ -154,7 +154,9 @@ func (t *target) hasNews() bool {
 	return t.repairing() || reason != scmp.NoError && reason != scmp.RetransTimeout && !misrouted(reason)
 }
 
-func misrouted(reason scmp.Reason) bool { return reason == scmp.RouteInconsist || reason == scmp.RouteLoop }
+func misrouted(reason scmp.Reason) bool {
+	return reason == scmp.RouteInconsist || reason == scmp.RouteLoop
+}
 
 // giveUp refuses a target to which no way is left.
 func (e *Engine) giveUp(t *target) {

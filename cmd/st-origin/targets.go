@@ -1,0 +1,127 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/stagent/client"
+)
+
+// With --retry, the pause before asking again doubles between these.
+const (
+	firstPause   = 100 * time.Millisecond
+	longestPause = time.Second
+)
+
+var errNoTargets = errors.New("no target is left")
+
+// targets follows the stream's events. One goroutine at a time may do that.
+type targets struct {
+	transfer *transfer
+	retry    bool
+
+	accepted, unanswered map[client.Target]bool
+	// lastRefusal keeps a retry from repeating itself on the screen.
+	lastRefusal map[client.Target]string
+	pause       map[client.Target]time.Duration
+	// missed is set once some target has been without part of the data.
+	missed bool
+	// anyAccepted mirrors accepted, for the sending goroutine.
+	anyAccepted atomic.Bool
+}
+
+func newTargets(t *transfer, retry bool) *targets {
+	ts := &targets{
+		transfer: t, retry: retry, accepted: map[client.Target]bool{}, unanswered: map[client.Target]bool{},
+		lastRefusal: map[client.Target]string{}, pause: map[client.Target]time.Duration{},
+	}
+	for _, target := range t.options.Targets {
+		ts.unanswered[target] = true
+	}
+	return ts
+}
+
+// awaitAnswers returns when every target has answered and one has accepted.
+func (ts *targets) awaitAnswers(ctx context.Context) error {
+	for len(ts.unanswered) > 0 || ts.retry && len(ts.accepted) == 0 {
+		if err := ts.next(ctx); err != nil {
+			return err
+		}
+	}
+	if len(ts.accepted) == 0 {
+		return command.ErrReported
+	}
+	return nil
+}
+
+func (ts *targets) follow(ctx context.Context) error {
+	for ts.retry || len(ts.accepted) > 0 {
+		if err := ts.next(ctx); err != nil {
+			return err
+		}
+	}
+	return errNoTargets
+}
+
+// takeQueued handles the events that have already come.
+func (ts *targets) takeQueued() {
+	ctx, cancel := context.WithCancel(context.Background())
+	for cancel(); ts.next(ctx) == nil; {
+		continue
+	}
+}
+
+func (ts *targets) missedAny() bool {
+	return ts.missed || len(ts.accepted) < len(ts.transfer.options.Targets)
+}
+
+// awaitAny holds a file back while it would reach nobody.
+func (ts *targets) awaitAny(ctx context.Context) error {
+	for !ts.anyAccepted.Load() {
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(firstPause):
+		}
+	}
+	return nil
+}
+
+func (ts *targets) next(ctx context.Context) error {
+	t := ts.transfer
+	event, err := t.stream.Event(ctx)
+	if err != nil {
+		return err
+	}
+	target, text := event.Target, describe(event, t.options.Request, ts.accepted[event.Target])
+	if text != ts.lastRefusal[target] {
+		t.screen.say("%v %s", target, text)
+	}
+	switch event.Kind {
+	case client.Accepted:
+		ts.missed = ts.missed || !ts.accepted[target] && t.packets.Load() > 0
+		ts.accepted[target], ts.lastRefusal[target], ts.pause[target] = true, "", 0
+		delete(ts.unanswered, target)
+	case client.Refused:
+		ts.lastRefusal[target] = text
+		delete(ts.accepted, target)
+		delete(ts.unanswered, target)
+		ts.askAgain(target)
+	}
+	ts.anyAccepted.Store(len(ts.accepted) > 0)
+	return nil
+}
+
+func (ts *targets) askAgain(target client.Target) {
+	if !ts.retry {
+		return
+	}
+	ts.pause[target] = min(max(firstPause, 2*ts.pause[target]), longestPause)
+	time.AfterFunc(ts.pause[target], func() {
+		// It fails only once the stream has ended, which is reported elsewhere.
+		_ = ts.transfer.stream.Add(context.Background(), target)
+	})
+}
