@@ -135,6 +135,16 @@ func (s Spec) Recovery() time.Duration {
 // nothing, which agents mark with the lowest Reliability (section 3.7.5).
 func (s Spec) BestEffort() bool { return s.Reliability == 1 }
 
+// ReverseCharge reports whether the target is asked to pay for the stream or,
+// in an ACCEPT, has agreed to (section 3.6.5).
+func (s Spec) ReverseCharge() bool { return s.Tradeoffs&reverseCharge != 0 }
+
+// WithoutReverseCharge is what a target that will not pay accepts.
+func (s Spec) WithoutReverseCharge() Spec {
+	s.Tradeoffs &^= reverseCharge
+	return s
+}
+
 // Understand checks that an agent of ours may act on s. Constraints that we do
 // not know are marked as ignored, unless the origin forbids that: then the
 // error is ErrVersion.

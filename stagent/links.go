@@ -38,7 +38,7 @@ type link struct {
 }
 
 func (h *host) addLink(state engine.Link) *link {
-	state.ID = engine.LinkID(len(h.links))
+	state.ID, state.MaxPrecedence = engine.LinkID(len(h.links)), 255
 	h.links = append(h.links, &link{Link: state})
 	return h.links[state.ID]
 }

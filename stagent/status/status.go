@@ -43,6 +43,10 @@ type Hop struct {
 	VLId uint16 `json:"vlid"`
 	// Reserved is what a next hop holds of its link, headers included.
 	Reserved flowspec.Rate `json:"reserved_bps"`
+	// Shared is set if other next hops or streams use the same reservation.
+	Shared bool `json:"shared,omitempty"`
+	// Group is set if data goes by multicast. Packets then counts those to the group.
+	Group netip.Addr `json:"group,omitzero"`
 	// Unreserved is set if nothing guarantees that: the hop crosses plain IP,
 	// or its link has no rate.
 	Unreserved bool              `json:"unreserved"`
@@ -61,6 +65,8 @@ type Target struct {
 	// Rate and Size are what it accepted.
 	Rate flowspec.Rate `json:"rate_bps,omitempty"`
 	Size int           `json:"size,omitempty"`
+	// ReverseRate is that of its stream back to the origin, if it has one.
+	ReverseRate flowspec.Rate `json:"reverse_rate_bps,omitempty"`
 }
 
 // Link is an interface, or the path to a peer.

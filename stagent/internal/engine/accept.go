@@ -67,11 +67,12 @@ func (e *Engine) accepted(t *target, a *acceptance) {
 // path gives less or more (section 3.7.2).
 func (e *Engine) report(t *target) {
 	s, a := t.stream, t.acceptance
-	if a == nil || t.batch != nil || t.hop != nil && t.hop.hid == 0 || s.up != nil && len(s.hids) == 0 {
+	if a == nil || t.batch != nil || t.hop != nil && !t.hop.ready() || s.up != nil && len(s.hids) == 0 {
 		return
 	}
 	was, answered := t.reported, t.answered
 	t.reported, t.answered = &a.spec, true
+	t.settled()
 	switch {
 	case !answered:
 		e.sendAccept(t)

@@ -16,48 +16,69 @@ func (s *stream) headerLen() int {
 	return scmp.Header{HasTimestamp: s.options&scmp.OptTimestamps >= timestampsAlways}.Len()
 }
 
+// chargedOverhead is what policers add to each payload: Ethernet, IP and ST
+// headers. It is the same at every hop, whatever the carrier, so that a stream
+// that conforms at the origin conforms everywhere.
+func (s *stream) chargedOverhead() int { return 14 + ipHeaderLen + s.headerLen() }
+
 // overhead is what each of the stream's packets costs on the way to nb.
-func (s *stream) overhead(nb *neighbor) int {
-	return nb.link.Framing + nb.sendsOn().headerLen() + s.headerLen()
+func (s *stream) overhead(nb *neighbor, options int) int {
+	return nb.link.Framing + nb.sendsOn().headerLen() + options + s.headerLen()
 }
 
-// fit works out the FlowSpec with which t can cross to nb, on hop h if there
-// is one already (section 3.1.3). If there is none, it returns the best offer.
-func (e *Engine) fit(t *target, nb *neighbor, h *hop) (flowspec.Spec, bool) {
-	s, l := t.stream, nb.link
-	offer := flowspec.Hop{
-		MaxPayload: nb.maxPacket() - s.headerLen(),
-		Overhead:   s.overhead(nb),
-		Available:  flowspec.Unlimited,
-		BestEffort: l.Peer,
+func (h *hop) overhead() int { return h.stream.overhead(h.neighbor, optionsLen(h.route)) }
+
+func (s *stream) bidFor(spec flowspec.Spec, nb *neighbor, options int, using func() *claim) *bid {
+	offer := flowspec.Hop{MaxPayload: nb.maxPacket() - options - s.headerLen(), Overhead: s.overhead(nb, options), BestEffort: nb.link.Peer}
+	return &bid{stream: s, link: nb.link, spec: spec, offer: offer, claim: using}
+}
+
+// fit works out the FlowSpec with which t can cross to nb (section 3.1.3). If
+// there is none, it returns the best offer.
+func (e *Engine) fit(t *target, nb *neighbor, using func() *claim) (flowspec.Spec, bool) {
+	route, _ := t.ipRoute()
+	b := t.stream.bidFor(t.spec, nb, optionsLen(route), using)
+	if t.stream.program != nil && e.resize(t, b.offer.MaxPayload) {
+		b.spec = t.spec
 	}
-	if s.program != nil {
-		e.resize(t, offer.MaxPayload)
-	}
-	unhindered, ok := t.spec.Across(offer)
-	for ok && l.ledger.Available(h) < unhindered.RateWith(offer.Overhead) && l.draining.len() > 0 {
-		e.endDrain(l.draining.first.value)
-	}
-	offer.Available = l.ledger.Available(h)
-	return t.spec.Across(offer)
+	return e.makeRoom(b)
 }
 
 // attach reserves for t on the way to nb, and puts it on that hop.
 func (e *Engine) attach(t *target, nb *neighbor) (refusal, bool) {
 	s := t.stream
-	h := s.open[nb.Via]
-	spec, ok := e.fit(t, nb, h)
+	h, pool := s.open[t.hopKey(nb.Via)], poolFor(s.groups, nb)
+	var partner *hop
+	using := func() *claim {
+		if h != nil {
+			return h.claim
+		}
+		if partner = e.partner(s, nb); partner != nil {
+			return partner.claim
+		}
+		return nb.link.pools[pool]
+	}
+	spec, ok := e.fit(t, nb, using)
+	why := refusal{reason: scmp.CantGetResrc, nextHop: nb.Addr}
 	if !ok {
-		return refusal{reason: scmp.CantGetResrc, nextHop: nb.Addr, offer: &spec}, false
+		why.offer = &spec
+		return why, false
 	}
 	if h == nil {
-		if h = e.openHop(s, nb, spec.Recovery()); h == nil {
-			return refusal{reason: scmp.CantGetResrc, nextHop: nb.Addr}, false
+		c := using()
+		if h = e.openHop(t, nb, spec.Recovery()); h == nil {
+			return why.saying("the agent has no link id left"), false
+		}
+		if e.enter(&h.share, c, nb.link, pool); partner != nil {
+			e.joinFanout(h, partner)
 		}
 	}
 	t.hop, t.sent, t.stale = h, spec, false
 	h.targets.put(t.targetKey, t)
-	e.reserveFor(t)
+	if e.reserveFor(t); !e.takeReverseHID(t) {
+		e.detach(t)
+		return why.saying("the agent has no HID left"), false
+	}
 	return refusal{}, true
 }
 
@@ -65,8 +86,7 @@ func (e *Engine) attach(t *target, nb *neighbor) (refusal, bool) {
 // One copy serves all of a hop's targets, so it needs only the most that any does.
 func (e *Engine) reserveFor(t *target) {
 	h := t.hop
-	e.reserve(h, max(h.reserved(), t.sent.RateWith(t.stream.overhead(h.neighbor))),
-		max(h.charged, t.sent.RateWith(chargedOverhead)), max(h.burst, t.sent.Burst()))
+	e.setNeed(&h.share, h.cover(h.stream.needFor(t.sent, h.overhead())))
 }
 
 // trimReservation gives back what only departed targets needed.
@@ -74,23 +94,13 @@ func (e *Engine) trimReservation(h *hop) {
 	if h.closed {
 		return
 	}
-	var rate, charged flowspec.Rate
-	var burst int
-	overhead := h.stream.overhead(h.neighbor)
+	var n need
+	overhead := h.overhead()
 	for t := range h.targets.all() {
-		rate, charged, burst = max(rate, t.sent.RateWith(overhead)), max(charged, t.sent.RateWith(chargedOverhead)), max(burst, t.sent.Burst())
+		n = n.cover(h.stream.needFor(t.sent, overhead))
 	}
-	e.reserve(h, min(rate, h.reserved()), charged, burst)
-}
-
-func (e *Engine) reserve(h *hop, rate, charged flowspec.Rate, burst int) {
-	if err := h.neighbor.link.ledger.Admit(h, rate); err != nil {
-		e.note("stream %v on %s: %v", h.stream.name, h.neighbor.link.Name, err)
-	}
-	if charged != h.charged || burst != h.burst {
-		h.charged, h.burst = charged, burst
-		e.changed(h.stream)
-	}
+	n.rate = min(n.rate, h.rate)
+	e.setNeed(&h.share, n)
 }
 
 // resize restates the request for t in packets of at most size, if the origin's
@@ -111,7 +121,14 @@ func (e *Engine) resize(t *target, size int) bool {
 
 // refit starts the search over if a smaller MTU further on was the obstacle.
 func (e *Engine) refit(t *target) bool {
-	if t.stream.program == nil || !e.resize(t, t.search.smallerSize) {
+	size := 0
+	for _, offered := range t.search.smallerSizes {
+		// A narrow link of our own may have taken the request below some offers.
+		if offered < t.spec.Size() {
+			size = max(size, offered)
+		}
+	}
+	if t.stream.program == nil || !e.resize(t, size) {
 		return false
 	}
 	t.search = search{cause: t.search.cause}

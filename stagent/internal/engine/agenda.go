@@ -8,24 +8,30 @@ type agenda struct {
 	refused  []refused
 	// shrunk hops have lost a target, and may reserve more than they need.
 	shrunk ordered[*hop, *hop]
+	// negotiating sets of next hops may be ready for their next step.
+	negotiating ordered[*negotiation, *negotiation]
 	// emptied streams have lost a target or a drain, and may have no more.
 	emptied ordered[StreamID, *stream]
 	// unblocked neighbors have room in their window of requests.
 	unblocked ordered[Via, *neighbor]
-	// changed streams need a new forwarding entry at the next Flush.
-	changed ordered[StreamID, *stream]
+	// These need a new forwarding entry at the next Flush.
+	changed  ordered[StreamID, *stream]
+	reversed ordered[StreamID, *reverse]
 }
 
 // settle does the work on the agenda. Every exported method ends with it.
 func (e *Engine) settle() {
 	a := &e.agenda
-	for a.shrunk.len()+len(a.unplaced) > 0 {
+	for a.shrunk.len()+len(a.unplaced)+a.negotiating.len() > 0 {
 		for _, h := range a.shrunk.take() {
 			e.trimReservation(h)
 		}
 		targets := a.unplaced
 		a.unplaced = nil
 		e.place(targets)
+		for _, n := range a.negotiating.take() {
+			e.negotiate(n)
+		}
 	}
 	e.sendRefusals()
 	for _, s := range a.emptied.take() {

@@ -19,6 +19,10 @@ func (e *Engine) onChange(in *inbound) {
 		e.reject(in, scmp.FlowVerBad)
 		return
 	}
+	if spec.Precedence > in.from.link.MaxPrecedence {
+		e.reject(in, scmp.AccessDenied, tooHigh(in.from.link).params()...)
+		return
+	}
 	e.ack(in, v)
 	targets := e.named(v.stream, in)
 	for _, t := range targets {
@@ -50,7 +54,7 @@ func (e *Engine) respecify(targets []*target, spec flowspec.Spec, shared *setup)
 		m := scmp.Message{Op: scmp.Change, Detector: shared.detector}
 		m.Params = append([]scmp.Param{scmp.FlowSpec{Spec: group[0].sent}}, paramsOf[scmp.UserData](shared.params)...)
 		e.watch(h.vlink, spec.Recovery())
-		split(m, namesOf(group), h.neighbor, func(m *scmp.Message, from, to int) { e.await(h, m, group[from:to]) })
+		split(m, namesOf(group), h.vlink, func(m *scmp.Message, from, to int) { e.await(h, m, group[from:to]) })
 	}
 }
 
@@ -58,7 +62,7 @@ func (e *Engine) respecify(targets []*target, spec flowspec.Spec, shared *setup)
 // fit, the branch is broken and another is sought (section 3.5.6).
 func (e *Engine) readmit(t *target) bool {
 	h := t.hop
-	spec, ok := e.fit(t, h.neighbor, h)
+	spec, ok := e.fit(t, h.neighbor, func() *claim { return h.claim })
 	if !ok {
 		e.abandon(h, []*target{t}, refusal{reason: scmp.CantGetResrc, nextHop: h.neighbor.Addr, offer: &spec})
 		return false
@@ -94,7 +98,7 @@ func (e *Engine) mtuChanged(nb *neighbor) {
 		if e.changed(v.stream); v.hop == nil {
 			continue
 		}
-		tooBig := slices.DeleteFunc(v.hop.targets.values(), func(t *target) bool { return t.sent.Size()+v.stream.headerLen() <= nb.maxPacket() })
+		tooBig := slices.DeleteFunc(v.hop.targets.values(), func(t *target) bool { return t.sent.Size()+v.stream.headerLen() <= v.maxPacket() })
 		for _, group := range groupBy(tooBig, func(t *target) flowspec.Spec { return t.spec }) {
 			e.respecify(group, group[0].spec, &setup{})
 		}

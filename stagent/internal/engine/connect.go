@@ -20,6 +20,10 @@ func (e *Engine) onConnect(in *inbound) {
 		e.rejectClash(in, clashing)
 		return
 	}
+	if v == nil && reached(e.streams.len(), e.Limits.Streams) {
+		e.reject(in, scmp.CantGetResrc, overLimit("max-streams", e.Limits.Streams).params()...)
+		return
+	}
 	if v == nil {
 		if v = e.openUplink(in); v == nil {
 			e.reject(in, scmp.CantGetResrc)
@@ -38,16 +42,21 @@ func (e *Engine) onConnect(in *inbound) {
 		}
 		t := e.addTarget(s, wire, spec, shared)
 		t.asked = stamp{in.Reference, e.now}
-		switch {
-		case err != nil:
-			e.refuse(t, refusal{reason: scmp.FlowVerBad})
-		case !e.followRoute(t):
-			e.refuse(t, refusal{reason: scmp.RouteInconsist})
-		default:
-			hopeful = hopeful || !e.isLocal(t) || e.expects(t)
-			e.agenda.unplaced = append(e.agenda.unplaced, t)
+		why, ok := refusal{reason: scmp.FlowVerBad}, err == nil
+		if ok {
+			why, ok = e.vetTarget(t)
 		}
+		if ok {
+			why, ok = e.openReverse(t, in)
+		}
+		if !ok {
+			e.refuse(t, why)
+			continue
+		}
+		hopeful = hopeful || !e.isLocal(t) || e.expects(t)
+		e.agenda.unplaced = append(e.agenda.unplaced, t)
 	}
+	e.noteGroup(s, in)
 	switch {
 	case !hopeful:
 		// The REFUSE is acknowledgment enough (Figure 10, R15).
@@ -118,7 +127,7 @@ func (e *Engine) rejectClash(in *inbound, clashing []*target) {
 
 func (e *Engine) openUplink(in *inbound) *vlink {
 	origin, _ := scmp.Find[scmp.Origin](in.Message)
-	s := e.newStream(in.name, origin, in.Options)
+	s := e.newStream(in.name, origin, in.Options, in.Params)
 	s.recovery = in.spec().Recovery()
 	var ok bool
 	if s.up, ok = e.openLink(s, in.from, in.SVLId, s.recovery); ok {
@@ -134,7 +143,11 @@ func (e *Engine) askedAgain(t *target, in *inbound, spec flowspec.Spec) {
 		return
 	}
 	t.asked, t.answered = stamp{in.Reference, e.now}, false
-	if spec != t.spec {
+	if out, ok := scmp.Find[scmp.RHID](in.Message); ok && t.reverse != nil && out >= 4 {
+		t.reverse.out = uint16(out)
+		e.reverseChanged(t.reverse)
+	}
+	if spec != t.spec && spec.Precedence <= in.from.link.MaxPrecedence {
 		e.respecify([]*target{t}, spec, t.setup)
 	}
 	e.report(t)
@@ -143,7 +156,7 @@ func (e *Engine) askedAgain(t *target, in *inbound, spec flowspec.Spec) {
 // recordRoute returns a CONNECT's end-to-end parameters, with this agent added
 // to any RecordRoute that has room (R17).
 func (e *Engine) recordRoute(in *inbound) []scmp.Param {
-	params := endToEnd(in.Message)
+	params := withoutReverse(endToEnd(in.Message))
 	for i, p := range params {
 		if route, ok := p.(scmp.RecordRoute); ok && route.Used < len(route.Slots) {
 			route.Slots[route.Used] = e.Network.Source(in.from.Via)
@@ -184,7 +197,21 @@ func (t *target) toward() (addr netip.Addr, strict bool) {
 	return t.addr, false
 }
 
-func (e *Engine) isLocal(t *target) bool { return len(t.onward) == 0 && e.Network.IsLocal(t.addr) }
+// ipRoute is the list of IP routers on the way to the next agent, if t has one,
+// and rest what that agent is told.
+func (t *target) ipRoute() (route scmp.SrcRoute, rest []scmp.SrcRoute) {
+	route.IP = true
+	for rest = t.onward; len(rest) > 0 && rest[0].IP; rest = rest[1:] {
+		route.Strict = rest[0].Strict && (route.Strict || len(route.Hops) == 0)
+		route.Hops = append(route.Hops, rest[0].Hops...)
+	}
+	return route, rest
+}
+
+func (e *Engine) isLocal(t *target) bool {
+	_, rest := t.ipRoute()
+	return len(rest) == 0 && e.Network.IsLocal(t.addr)
+}
 
 func sameRoutes(a, b []scmp.SrcRoute) bool {
 	return slices.EqualFunc(a, b, func(x, y scmp.SrcRoute) bool {

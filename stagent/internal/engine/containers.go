@@ -82,6 +82,9 @@ func (o *ordered[K, V]) values() []V {
 
 // take empties the map and returns what it held.
 func (o *ordered[K, V]) take() []V {
+	if o.len() == 0 {
+		return nil
+	}
 	values := o.values()
 	*o = ordered[K, V]{}
 	return values

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
@@ -34,6 +35,10 @@ type Answer struct {
 	UserData []byte
 	// Timestamps is the TSR value; 0 allows them.
 	Timestamps uint8
+	// Pays agrees to RevChrg (section 3.6.5).
+	Pays bool
+	// Paced is as in Opening, for a reverse stream.
+	Paced bool
 }
 
 // delivery is a target on this host.
@@ -41,11 +46,12 @@ type delivery struct {
 	handle Handle
 	key    deliveryKey
 	// stream is nil while it is suspended; target is nil while it drains too.
-	stream *stream
-	target *target
-	spec   flowspec.Spec
-	answer Answer
-	timer  *timer
+	stream      *stream
+	target      *target
+	spec        flowspec.Spec
+	answer      Answer
+	timer       *timer
+	reverseName scmp.Name
 
 	accepted, resumed bool
 }
@@ -91,6 +97,9 @@ func (e *Engine) offer(t *target) {
 		Kind: Offered, Stream: s.id, Handle: d.handle, Name: s.name, Origin: s.origin,
 		Target: t.name(), Spec: t.spec, Options: s.options, Params: t.setup.params,
 	}
+	if t.reverse != nil {
+		event.Params = slices.Concat(event.Params, t.reverse.connectParams())
+	}
 	if d.accepted {
 		event.Kind, d.resumed = Resumed, true
 		e.acceptDelivery(d)
@@ -123,6 +132,12 @@ func (e *Engine) Accept(now time.Duration, handle Handle, answer Answer) error {
 	if err := checkEncoding(userDataParams(answer.UserData)...); err != nil {
 		return err
 	}
+	switch proposal := d.stream.options & scmp.OptTimestamps; {
+	case answer.Timestamps == timestampsAlways && proposal < timestampsAlways:
+		return errors.New("timestamps are required, but the origin does not offer them")
+	case answer.Timestamps == timestampsNever && proposal == timestampsAlways:
+		return errors.New("timestamps are forbidden, but the origin always sends them")
+	}
 	d.accepted, d.answer = true, answer
 	e.acceptDelivery(d)
 	e.settle()
@@ -133,8 +148,11 @@ func (e *Engine) acceptDelivery(d *delivery) {
 	t := d.target
 	e.stop(&d.timer)
 	e.changed(d.stream)
-	options := cmp.Or(d.answer.Timestamps, timestampsOptional)
-	e.accepted(t, &acceptance{spec: d.spec, options: options, detector: t.addr, params: t.answerParams(d.answer.UserData)})
+	a := &acceptance{spec: d.spec, options: cmp.Or(d.answer.Timestamps, timestampsOptional), detector: t.addr}
+	if a.params = append(t.answerParams(d.answer.UserData), e.reverseAcceptParams(d)...); !d.answer.Pays {
+		a.spec = a.spec.WithoutReverseCharge()
+	}
+	e.accepted(t, a)
 }
 
 // changeDelivery agrees to a CHANGE. A program that does not like it can leave.

@@ -71,7 +71,7 @@ func (e *Engine) release(targets []*target, why refusal) {
 
 func (e *Engine) sendDisconnects(h *hop, targets []*target, why refusal) {
 	m := scmp.Message{Op: scmp.Disconnect, Reason: why.reason, Detector: why.detector, Params: paramsOf[scmp.UserData](why.params())}
-	split(m, namesOf(targets), h.neighbor, func(m *scmp.Message, _, _ int) {
+	split(m, namesOf(targets), h.vlink, func(m *scmp.Message, _, _ int) {
 		r := e.request(h.vlink, m, nil)
 		if s := h.stream; s.program != nil && why.reason == scmp.ApplDisconnect {
 			s.farewells.put(r, r)

@@ -43,8 +43,9 @@ type Config struct {
 	Epoch uint32
 	// HoldDown is how long to set the Restarted bit; 0 after a clean stop (R20).
 	HoldDown time.Duration
-	// PickHID, if set, chooses the first HID to propose to a neighbor.
-	PickHID func(to Via) uint16
+	Limits   Limits
+	// PickHID, if set, has the last word on each HID to propose.
+	PickHID func(to Via, suggested uint16) uint16
 }
 
 // Engine is one agent's control plane. It is not safe for concurrent use.
@@ -66,10 +67,13 @@ type Engine struct {
 	vlinks  map[uint16]*vlink
 	uplinks map[uplinkKey]*vlink
 	byHID   map[uint16]*stream
+	// together lists the streams of each PreemptTogether subgroup.
+	together map[subgroup]*ordered[StreamID, *stream]
 
-	vlids, nameIDs roundRobin
-	hids           hid.Pool
-	lastID         uint64
+	vlids, nameIDs, groupIDs roundRobin
+	reverseHIDs              int
+	hids                     hid.Pool
+	lastID                   uint64
 
 	requests  map[requestKey]*request
 	replies   expiring[replyKey, *scmp.Message]
@@ -100,6 +104,7 @@ func New(c Config) *Engine {
 		vlinks:     map[uint16]*vlink{},
 		uplinks:    map[uplinkKey]*vlink{},
 		byHID:      map[uint16]*stream{},
+		together:   map[subgroup]*ordered[StreamID, *stream]{},
 		requests:   map[requestKey]*request{},
 		listeners:  map[SAP]bool{},
 		deliveries: map[Handle]*delivery{},
@@ -108,7 +113,7 @@ func New(c Config) *Engine {
 	e.replies.life, e.withdrawn.life, e.probes.life = memory, memory, memory
 	e.refusedBy.life = refusalMemory
 	// Random starts keep a restarted agent clear of what its neighbors remember.
-	e.vlids.last, e.nameIDs.last, e.lastProbe = e.random16(), e.random16(), e.random16()
+	e.vlids.last, e.nameIDs.last, e.groupIDs.last, e.lastProbe = e.random16(), e.random16(), e.random16(), e.random16()
 	return e
 }
 

@@ -1,15 +1,12 @@
 package engine
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/scmp"
 )
-
-// chargedOverhead is what policers add to each payload: Ethernet, IP and ST
-// headers. It is the same at every hop, whatever the carrier, so that a stream
-// that conforms at the origin conforms everywhere.
-const chargedOverhead = 14 + ipHeaderLen + 8
 
 // Flow is the forwarding entry of one stream (section 3.2). It replaces any
 // earlier one with the same Stream.
@@ -25,6 +22,8 @@ type Flow struct {
 	Repairing bool
 	From      Via
 	HIDs      []uint16
+	// Group, if set, is where the previous hop may also multicast it.
+	Group Group
 	// Rate is what the stream may send, when each packet is charged Overhead
 	// bytes beyond its payload. Burst is 0 unless the origin stated one.
 	Rate     flowspec.Rate
@@ -32,17 +31,39 @@ type Flow struct {
 	Burst    int
 	Branches []Branch
 	Locals   []Handle
+
+	// A reverse stream is fed by the target's program, and ends at the origin's.
+	Feeder Handle
+	Return *Return
+}
+
+// Return says whose packets a reverse stream brings to which origin.
+type Return struct {
+	Stream StreamID
+	Target scmp.Target
 }
 
 // Branch is one copy to send.
 type Branch struct {
+	// To.Addr may be a multicast group, and From is then the source address.
 	To      Via
+	From    netip.Addr
+	Route   scmp.SrcRoute
 	Carrier Carrier
 	HID     uint16
 	// MaxPacket is the largest ST packet that fits.
 	MaxPacket int
 	// Rate is this branch's share, counted like Flow.Rate.
 	Rate flowspec.Rate
+	// Pool, if not 0, names a reservation of PoolRate that other streams use too.
+	Pool     uint64
+	PoolRate flowspec.Rate
+}
+
+func (c *claim) shareOut(b *Branch) {
+	if c.pool != (poolKey{}) {
+		b.Pool, b.PoolRate = c.id, c.charged
+	}
 }
 
 func (s *stream) flow() Flow {
@@ -51,12 +72,19 @@ func (s *stream) flow() Flow {
 		return f
 	}
 	if s.up != nil {
-		f.From, f.HIDs = s.up.neighbor.Via, slices.Clone(s.hids)
+		f.From, f.HIDs, f.Group = s.up.neighbor.Via, slices.Clone(s.hids), s.group
 	}
 	for h := range s.hops.all() {
-		if h.forwarding() {
+		if !h.forwarding() {
+			continue
+		}
+		if f.Rate, f.Burst, f.Overhead = max(f.Rate, h.charged), max(f.Burst, h.burst), s.chargedOverhead(); !h.multicast() {
 			f.Branches = append(f.Branches, h.branch())
-			f.Rate, f.Burst, f.Overhead = max(f.Rate, h.charged), max(f.Burst, h.burst), chargedOverhead
+		}
+	}
+	for _, fanout := range s.fanouts {
+		if b, ok := fanout.branch(); ok {
+			f.Branches = append(f.Branches, b)
 		}
 	}
 	for d := range s.deliveries.all() {

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -34,12 +35,28 @@ type hop struct {
 	parked     []*target
 	timer      *timer
 
-	negotiation
+	key      hopKey
+	standbys []*neighbor
+
+	share
+	standing
+	membership
 	// accepted opens the hop to data: a CONNECT is fully answered, and by at
 	// least one ACCEPT (section 4.1).
 	accepted bool
-	charged  flowspec.Rate
-	burst    int
+}
+
+// hopKey tells a stream's hops apart. Two IP source routes to one agent are two hops.
+type hopKey struct {
+	Via
+	route string
+}
+
+func (t *target) hopKey(via Via) hopKey {
+	if route, _ := t.ipRoute(); len(route.Hops) > 0 {
+		return hopKey{via, fmt.Sprint(route)}
+	}
+	return hopKey{Via: via}
 }
 
 // batch is the targets of one CONNECT or CHANGE that are yet to answer.
@@ -51,27 +68,39 @@ type batch struct {
 	deadline  *timer
 }
 
-func (h *hop) forwarding() bool { return h.accepted && h.hid != 0 }
+// ready reports whether data could reach the next hop.
+func (h *hop) ready() bool {
+	f := h.fanout
+	return h.hid() != 0 && (f == nil || f.active && h.verified || !f.active && h == f.founder)
+}
 
-func (h *hop) reserved() flowspec.Rate { return h.neighbor.link.ledger.Held(h) }
+func (h *hop) forwarding() bool { return h.accepted && h.ready() }
+
+func (h *hop) multicast() bool { return h.fanout != nil && h.fanout.active }
 
 func (h *hop) branch() Branch {
 	nb := h.neighbor
-	return Branch{To: nb.Via, Carrier: nb.sendsOn(), HID: h.hid, MaxPacket: nb.maxPacket(), Rate: h.charged}
+	b := Branch{To: nb.Via, Carrier: nb.sendsOn(), HID: h.hid(), MaxPacket: h.maxPacket(), Rate: h.charged, Route: h.route}
+	h.claim.shareOut(&b)
+	return b
 }
 
-func (e *Engine) openHop(s *stream, nb *neighbor, recovery time.Duration) *hop {
+func (e *Engine) openHop(t *target, nb *neighbor, recovery time.Duration) *hop {
+	s := t.stream
 	v, ok := e.openLink(s, nb, 0, recovery)
 	if !ok {
 		return nil
 	}
-	v.hop = &hop{vlink: v}
-	if s.open == nil {
-		s.open = map[Via]*hop{}
+	h := &hop{vlink: v, key: t.hopKey(nb.Via)}
+	v.route, _ = t.ipRoute()
+	if v.hop, h.share.hop = h, h; s.open == nil {
+		s.open = map[hopKey]*hop{}
 	}
-	s.open[nb.Via] = v.hop
-	s.hops.put(v.hop, v.hop)
-	return v.hop
+	s.open[h.key] = h
+	s.hops.put(h, h)
+	e.negotiateIn(h, &negotiation{})
+	e.findStandbys(h, t)
+	return h
 }
 
 // sendConnects asks the next hop for targets that have just been attached.
@@ -79,12 +108,15 @@ func (e *Engine) sendConnects(h *hop, targets []*target) {
 	for _, group := range groupBy(targets, (*target).messageKey) {
 		first := group[0]
 		m := scmp.Message{Op: scmp.Connect, Options: h.stream.options, Detector: first.setup.detector}
-		m.Params = append([]scmp.Param{h.stream.origin, scmp.FlowSpec{Spec: first.sent}}, first.setup.params...)
+		m.Params = slices.Concat([]scmp.Param{h.stream.origin, scmp.FlowSpec{Spec: first.sent}}, first.reverse.connectParams(), first.setup.params)
+		if h.fanout != nil && h.connecting == nil {
+			m.Params = append(m.Params, h.fanout.param())
+		}
 		wire := namesOf(group)
 		for i, t := range group {
-			wire[i].Routes = t.onward
+			_, wire[i].Routes = t.ipRoute()
 		}
-		split(m, wire, h.neighbor, func(m *scmp.Message, from, to int) { e.sendConnect(h, m, group[from:to]) })
+		split(m, wire, h.vlink, func(m *scmp.Message, from, to int) { e.sendConnect(h, m, group[from:to]) })
 	}
 }
 
@@ -93,13 +125,14 @@ func (t *target) messageKey() any {
 	return struct {
 		*hop
 		*setup
+		*reverse
 		flowspec.Spec
 		repair bool
-	}{t.hop, t.setup, t.sent, t.repairing()}
+	}{t.hop, t.setup, t.reverse, t.sent, t.repairing()}
 }
 
 func (e *Engine) sendConnect(h *hop, m *scmp.Message, targets []*target) {
-	if roomAfter(m, h.neighbor) < nameLen {
+	if roomAfter(m, h.maxPacket()) < nameLen {
 		why := refusal{reason: scmp.DropExcdMTU, nextHop: h.neighbor.Addr}
 		if _, ok := scmp.Find[scmp.UserData](m); ok {
 			why.reason = scmp.UserDataSize
@@ -125,7 +158,9 @@ func (e *Engine) sendConnect(h *hop, m *scmp.Message, targets []*target) {
 		t.connected = stamp{m.Reference, e.now}
 	}
 	if h.connecting == nil {
-		h.connecting, h.proposal = b.request, b.request
+		if h.connecting, h.proposal = b.request, b.request; h.fanout != nil {
+			h.telling = b.request
+		}
 		e.after(&h.timer, silenceTimeout, func() { e.hopSilent(h) })
 	}
 }
@@ -160,7 +195,8 @@ func (e *Engine) batchAcknowledged(h *hop, b *batch, reply *scmp.Message) {
 			e.after(&b.deadline, wait, func() { e.targetsSilent(b.unanswered()) })
 		}
 		if b.proposesHID() {
-			e.proposalAnswered(h, b.request, reply)
+			e.groupTold(h, b.request)
+			e.proposalAnswered(h, reply)
 		}
 	}
 }
@@ -199,6 +235,7 @@ func (e *Engine) detachAll(targets []*target, drain bool) {
 	for _, t := range targets {
 		e.answered(t, false)
 		h.targets.remove(t.targetKey)
+		e.releaseReverseHID(t)
 		t.hop, t.acceptance = nil, nil
 	}
 	if h.targets.len() > 0 {
@@ -219,6 +256,8 @@ func (e *Engine) closeHop(h *hop) {
 	e.retireHop(h)
 	e.closeLink(h.vlink)
 	e.hopEstablished(h)
+	e.negotiateIn(h, nil)
+	e.dismissStandbys(h)
 	if h.remote == 0 && nb.shunnedUntil > e.now && nb.vlinks.len() == 0 {
 		// The survey went unanswered too, so its result was only a guess.
 		nb.carrier = Auto
@@ -227,8 +266,8 @@ func (e *Engine) closeHop(h *hop) {
 
 // retireHop makes further targets open a new hop to the same neighbor.
 func (e *Engine) retireHop(h *hop) {
-	if s := h.stream; s.open[h.neighbor.Via] == h {
-		delete(s.open, h.neighbor.Via)
+	if s := h.stream; s.open[h.key] == h {
+		delete(s.open, h.key)
 	}
 }
 
@@ -236,7 +275,8 @@ func (e *Engine) endDrain(h *hop) {
 	s, l := h.stream, h.neighbor.link
 	e.stop(&h.timer)
 	l.draining.remove(h)
-	l.ledger.Release(h)
+	e.vacate(&h.share)
+	e.leaveFanout(h)
 	s.hops.remove(h)
 	e.changed(s)
 	e.agenda.emptied.put(s.id, s)

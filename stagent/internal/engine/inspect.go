@@ -3,6 +3,7 @@ package engine
 import (
 	"time"
 
+	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/status"
 )
 
@@ -12,6 +13,14 @@ func (e *Engine) Streams(visit func(StreamID, status.Stream)) {
 	for s := range e.streams.all() {
 		visit(s.id, s.status())
 	}
+}
+
+// Named lists the passages of a stream through this agent.
+func (e *Engine) Named(name scmp.Name) (ids []StreamID) {
+	for _, s := range e.byName[name] {
+		ids = append(ids, s.id)
+	}
+	return ids
 }
 
 // Stream describes one stream, if it still exists.
@@ -41,7 +50,10 @@ func (s *stream) status() status.Stream {
 	}
 	for h := range s.hops.all() {
 		next := h.status()
-		next.HID, next.Reserved = h.hid, h.reserved()
+		next.HID, next.Reserved, next.Shared = h.hid(), h.claim.rate, h.claim.shares.len() > 1
+		if h.multicast() {
+			next.Group = h.fanout.to.Addr
+		}
 		out.NextHops = append(out.NextHops, next)
 	}
 	for t := range s.targets.all() {
@@ -64,6 +76,9 @@ func (v *vlink) status() status.Hop {
 
 func (t *target) status() status.Target {
 	out := status.Target{Address: t.addr, SAP: SAPNumber(t.sap), State: "pending"}
+	if t.reverse != nil {
+		out.ReverseRate = t.reverse.spec.Rate()
+	}
 	if t.hop != nil {
 		out.NextHop = t.hop.neighbor.Addr
 	}
@@ -143,7 +158,7 @@ type Holdings struct {
 
 // Holdings leaves out HIDs that are only resting.
 func (e *Engine) Holdings() Holdings {
-	h := Holdings{Streams: e.streams.len(), Names: len(e.byName) + e.nameIDs.Len(), HIDs: len(e.byHID), VLIds: e.vlids.Len(), Deliveries: len(e.deliveries)}
+	h := Holdings{Streams: e.streams.len(), Names: len(e.byName) + e.nameIDs.Len() + e.groupIDs.Len() + len(e.together), HIDs: len(e.byHID) + e.reverseHIDs, VLIds: e.vlids.Len(), Deliveries: len(e.deliveries)}
 	for l := range e.links.all() {
 		h.Reserved += uint64(l.ledger.Reserved())
 	}

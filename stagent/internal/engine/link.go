@@ -48,11 +48,17 @@ type Link struct {
 	Framing int
 	Carrier Carrier
 	Peer    bool
+	// Multicast allows one copy for several next hops, in both directions.
+	Multicast bool
+	// MaxPrecedence is the most that a stream arriving here may claim.
+	MaxPrecedence uint8
 }
 
 type link struct {
 	Link
-	ledger *resv.Ledger[*hop]
+	ledger *resv.Ledger[*claim]
+	ranks  [256]rank
+	pools  map[poolKey]*claim
 	// draining hops still hold a reservation, which any new stream may take.
 	draining  ordered[*hop, *hop]
 	neighbors ordered[Via, *neighbor]
@@ -65,7 +71,7 @@ func (e *Engine) SetLink(now time.Duration, state Link) {
 	e.now = now
 	l := e.links.get(state.ID)
 	if l == nil {
-		l = &link{Link: state, ledger: resv.NewLedger[*hop](state.Rate), malformed: map[scmp.Reason]uint64{}}
+		l = &link{Link: state, ledger: resv.NewLedger[*claim](state.Rate), pools: map[poolKey]*claim{}, malformed: map[scmp.Reason]uint64{}}
 		e.links.put(state.ID, l)
 	}
 	was := l.Link

@@ -24,9 +24,12 @@ type neighbor struct {
 	alias Via
 
 	// carrier and pathMTU are what the survey found; until then carrier is Auto.
-	carrier Carrier
-	pathMTU int
-	survey  *survey
+	carrier    Carrier
+	pathMTU    int
+	survey     *survey
+	surveyedAt time.Duration
+	// guessed is set if the survey went unanswered.
+	guessed bool
 	// heardOn is the carrier of its latest request about a stream.
 	heardOn Carrier
 
@@ -40,6 +43,14 @@ type neighbor struct {
 	backlog  []*request
 	// owed requests were never acknowledged, and go again when it is next heard.
 	owed []*request
+
+	// pending counts the targets that it awaits answers for.
+	pending int
+	// standbyFor counts the hops that it would take over from.
+	standbyFor   int
+	standbyTimer *timer
+	// deafUntil is set when it has missed multicast probes.
+	deafUntil time.Duration
 
 	lastHeard, lastUsed time.Duration
 	everHeard           bool

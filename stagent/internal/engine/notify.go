@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
 )
 
@@ -11,7 +12,11 @@ import (
 func (e *Engine) onNotify(in *inbound) {
 	v := e.findLink(in)
 	e.ack(in, v)
-	if v == nil || v.hop == nil {
+	if v == nil {
+		return
+	}
+	if v.hop == nil {
+		e.noteGroup(v.stream, in)
 		return
 	}
 	why := refusalIn(in.Message)
@@ -27,12 +32,7 @@ func (e *Engine) onNotify(in *inbound) {
 	}
 	for _, t := range targets {
 		if why.offer != nil && t.acceptance != nil {
-			updated := *t.acceptance
-			updated.spec = *why.offer
-			if t.acceptance = &updated; t.reported != nil {
-				t.reported = &updated.spec
-			}
-			e.changed(t.stream)
+			e.revise(t, *why.offer)
 		}
 	}
 	m := scmp.Message{Op: scmp.Notify, Reason: in.Reason, Detector: in.Detector}
@@ -54,7 +54,7 @@ func (e *Engine) tellUpstream(targets []*target, m scmp.Message) {
 	}
 	s := targets[0].stream
 	if s.up != nil {
-		split(m, namesOf(targets), s.up.neighbor, func(m *scmp.Message, _, _ int) { e.request(s.up, m, nil) })
+		split(m, namesOf(targets), s.up, func(m *scmp.Message, _, _ int) { e.request(s.up, m, nil) })
 		return
 	}
 	why := refusalIn(&m)
@@ -77,4 +77,14 @@ func (e *Engine) tellUpstream(targets []*target, m scmp.Message) {
 		event.Target = t.name()
 		e.emit(event)
 	}
+}
+
+// revise records what the path to an accepted target now gives.
+func (e *Engine) revise(t *target, spec flowspec.Spec) {
+	revised := *t.acceptance
+	revised.spec = spec
+	if t.acceptance = &revised; t.reported != nil {
+		t.reported = &revised.spec
+	}
+	e.changed(t.stream)
 }

@@ -22,6 +22,8 @@ type Opening struct {
 	// Options are the CONNECT's option bits, and Params its end-to-end parameters.
 	Options uint8
 	Params  []scmp.Param
+	// Reverse, if set, asks for a stream back from each target (section 3.6.3).
+	Reverse *flowspec.Request
 	// Paced says that the program can wait, as one that sends a file can.
 	Paced bool
 }
@@ -37,11 +39,19 @@ func (e *Engine) Open(now time.Duration, o Opening) (StreamID, scmp.Name, error)
 	if err := checkEncoding(o.Params...); err != nil {
 		return 0, scmp.Name{}, err
 	}
+	if o.Reverse != nil {
+		if _, err := o.Reverse.Spec(); err != nil {
+			return 0, scmp.Name{}, fmt.Errorf("the reverse stream: %w", err)
+		}
+	}
+	if reached(e.streams.len(), e.Limits.Streams) {
+		return 0, scmp.Name{}, fmt.Errorf("the agent has reached its max-streams of %d: close some, or raise it", e.Limits.Streams)
+	}
 	name, err := e.newName(o.Toward)
 	if err != nil {
 		return 0, name, err
 	}
-	s := e.newStream(name, scmp.Origin{NextPcol: o.NextPcol, Addr: name.Addr, SAP: o.SAP}, o.Options)
+	s := e.newStream(name, scmp.Origin{NextPcol: o.NextPcol, Addr: name.Addr, SAP: o.SAP}, o.Options, o.Params)
 	s.program = &o
 	e.register(s)
 	return s.id, name, nil
@@ -82,6 +92,9 @@ func (e *Engine) Add(now time.Duration, id StreamID, targets []scmp.Target) erro
 	if err := s.vetTargets(targets); err != nil {
 		return err
 	}
+	if reached(s.targets.len()+len(targets)-1, e.Limits.Targets) {
+		return fmt.Errorf("the stream would exceed the agent's max-targets of %d: drop some, or raise it", e.Limits.Targets)
+	}
 	spec, err := s.program.Request.Spec()
 	if err != nil {
 		return err
@@ -89,7 +102,10 @@ func (e *Engine) Add(now time.Duration, id StreamID, targets []scmp.Target) erro
 	shared := &setup{detector: s.name.Addr, params: s.program.Params}
 	for _, wire := range targets {
 		t := e.addTarget(s, wire, spec, shared)
-		e.followRoute(t)
+		if e.followRoute(t); s.program.Reverse != nil {
+			t.reverse = &reverse{id: StreamID(e.newID()), target: t}
+			t.reverse.spec, _ = s.program.Reverse.Spec()
+		}
 		e.agenda.unplaced = append(e.agenda.unplaced, t)
 	}
 	e.settle()

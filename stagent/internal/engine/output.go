@@ -21,6 +21,7 @@ type Output struct {
 
 // Packet is a control packet to send.
 type Packet struct {
+	// To.Addr may be a multicast group.
 	To      Via
 	From    netip.Addr
 	Carrier Carrier
@@ -28,6 +29,8 @@ type Packet struct {
 	// PadTo, if set, asks for an IP packet of exactly this size that must not
 	// be fragmented.
 	PadTo int
+	// Route, if it has hops, is an IP source route to follow.
+	Route scmp.SrcRoute
 }
 
 // EventKind says what happened.
@@ -88,6 +91,9 @@ func (e *Engine) Flush() Output {
 	for _, s := range e.agenda.changed.take() {
 		e.out.Flows = append(e.out.Flows, s.flow())
 	}
+	for _, r := range e.agenda.reversed.take() {
+		e.out.Flows = append(e.out.Flows, r.flow())
+	}
 	out := e.out
 	e.out = Output{}
 	return out
@@ -106,7 +112,9 @@ func (e *Engine) transmit(nb *neighbor, carrier Carrier, m *scmp.Message) {
 }
 
 func (e *Engine) transmitPacket(p Packet, m *scmp.Message) {
-	p.From = e.Network.Source(p.To)
+	if !p.From.IsValid() {
+		p.From = e.Network.Source(p.To)
+	}
 	m.Sender = p.From
 	if !m.Detector.IsValid() {
 		m.Detector = p.From

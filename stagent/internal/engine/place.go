@@ -15,13 +15,16 @@ type search struct {
 	setback refusal
 	// cause is the failure being repaired, or NoError during setup.
 	cause refusal
-	// smallerSize is a packet size that a refusal said would fit, or 0.
-	smallerSize int
+	// smallerSizes are packet sizes that refusals said would fit.
+	smallerSizes []int
 	// retries counts fresh starts toward a next hop that had forgotten the stream.
 	retries int
 	// insistUntil ends the retries that follow a StreamExists.
 	insistUntil time.Duration
 }
+
+// maxIPRoute is how many routers an IPv4 header has room for.
+const maxIPRoute = 9
 
 // refusalMemory is how long a next hop's refusal is taken to hold, which keeps
 // a search from exploring one dead end by many paths (section 3.7.2).
@@ -42,7 +45,7 @@ func (t *target) refusedKey(via Via) refusedKey {
 func (t *target) ruleOut(via Via, why refusal) {
 	s := &t.search
 	if s.tried = append(s.tried, via); why.offer != nil && why.offer.Size() < t.spec.Size() {
-		s.smallerSize = max(s.smallerSize, why.offer.Size())
+		s.smallerSizes = append(s.smallerSizes, why.offer.Size())
 	}
 	s.explain(why)
 }
@@ -88,9 +91,9 @@ func (e *Engine) route(t *target) bool {
 			t.ruleOut(via, why)
 			continue
 		}
-		nb, h := e.neighbor(via), s.open[via]
+		nb, h := e.neighbor(via), s.open[t.hopKey(via)]
 		switch {
-		case h == nil && nb.needsSurvey():
+		case h == nil && nb.needsSurvey(), e.doubtsPathMTU(t, nb):
 			survey := e.startSurvey(nb)
 			t.parkedOn, survey.parked = survey, append(survey.parked, t)
 			return false
@@ -113,10 +116,13 @@ func (e *Engine) candidates(t *target) []Via {
 	dest, strict := t.toward()
 	var good, silent []Via
 	routes := e.Network.NextHops(dest)
+	ipRoute, _ := t.ipRoute()
 	for _, via := range routes {
 		l, nb := e.links.get(via.Link), e.neighbors.get(via)
 		switch {
 		case l == nil || !l.Up || strict && via.Addr != dest || slices.Contains(t.search.tried, via):
+		case len(ipRoute.Hops) > 0 && (!l.Peer || len(ipRoute.Hops) > maxIPRoute):
+			// Only the way to a peer leads through IP routers.
 		case via.Addr != dest && routes[0] == Via{via.Link, dest}:
 			// A router on the destination's own link can do no better than we can.
 		case nb != nil && nb.shunnedUntil > e.now:

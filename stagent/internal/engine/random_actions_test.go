@@ -11,7 +11,9 @@ import (
 
 func (r *run) act() {
 	p := pick(r, r.programs...)
-	switch n := r.rand.IntN(20); {
+	switch n := r.rand.IntN(23); {
+	case n >= 20:
+		r.meddleAtARouter(p)
 	case n < 3:
 		r.open()
 	case n < 13 && !p.alive():
@@ -46,6 +48,13 @@ func (r *run) open() {
 	n := pick(r, r.nodes...)
 	p := &program{node: n, refusals: map[string]scmp.Reason{}}
 	p.opening = engine.Opening{Request: r.request(), NextPcol: nextPcol, Options: pick[uint8](r, 0, 0, 0, scmp.OptNoRecovery)}
+	if r.chance(0.15) {
+		p.opening.Reverse = &flowspec.Request{Rate: 16e3, Size: 160}
+	}
+	if r.chance(0.3) {
+		relation := scmp.Relation{SubGroup: 1, Kind: pick[uint16](r, engine.ShareBandwidth, engine.PreemptTogether)}
+		p.opening.Params = []scmp.Param{scmp.Group{Name: foreignName, Relations: []scmp.Relation{relation}}}
+	}
 	if r.programs = append(r.programs, p); n.Engine == nil {
 		return
 	}
@@ -105,6 +114,19 @@ func (r *run) meddleAtATarget() {
 			n.Leave(n.now(), at.handle, scmp.ApplDisconnect, nil)
 		} else {
 			_ = n.RequestChange(n.now(), at.handle, r.request())
+		}
+		n.flush()
+	}
+}
+
+func (r *run) meddleAtARouter(p *program) {
+	n := pick(r, r.nodes...)
+	if r.chance(0.4) {
+		n.deaf = !n.deaf
+		r.logf("%s is deaf to multicast: %v", n.name, n.deaf)
+	} else if n.Engine != nil {
+		for _, id := range n.Named(p.name) {
+			_ = n.RequestHID(n.now(), id, uint16(4+r.rand.IntN(12)))
 		}
 		n.flush()
 	}

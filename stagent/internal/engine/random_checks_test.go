@@ -19,9 +19,13 @@ func (r *run) checkAlways(n *node) {
 	// This goes by what is sent, not by the ledger. Branch rates count IP headers,
 	// which are under a tenth of any of these packets and absent from native ones.
 	load := make([]float64, len(r.networks))
+	pools := map[uint64]bool{}
 	for _, flow := range n.flows {
 		for _, b := range flow.Branches {
-			load[b.To.Link] += float64(b.Rate) * map[engine.Carrier]float64{engine.Native: 0.9, engine.IP: 1}[b.Carrier]
+			if !pools[b.Pool] {
+				load[b.To.Link] += float64(max(b.Rate, b.PoolRate)) * map[engine.Carrier]float64{engine.Native: 0.9, engine.IP: 1}[b.Carrier]
+			}
+			pools[b.Pool] = b.Pool != 0
 		}
 	}
 	for _, net := range n.networks {
@@ -67,7 +71,7 @@ func (r *run) checkCalm() {
 
 // unrest names a target that should be served and is not, or state that serves nobody.
 func (r *run) unrest() string {
-	delivered, flows := map[*node]int{}, map[*node]int{}
+	delivered, flows, reversed := map[*node]int{}, map[*node]int{}, map[*node]int{}
 	for _, p := range r.programs {
 		if !p.alive() {
 			continue
@@ -78,7 +82,7 @@ func (r *run) unrest() string {
 		}
 		for _, t := range p.wanted {
 			served := slices.ContainsFunc(arrivals, func(at arrival) bool { return targetID(r.offered[at].Target) == targetID(t) })
-			if reason := p.refusals[targetID(t)]; !served && (!r.tight || reason != scmp.CantGetResrc) {
+			if reason := p.refusals[targetID(t)]; !served && (!r.tight || reason != scmp.CantGetResrc && reason != scmp.StreamPreempted) {
 				return fmt.Sprintf("not served: %s of #%d, last refused with %v", targetID(t), p.name.ID, reason)
 			}
 		}
@@ -86,10 +90,19 @@ func (r *run) unrest() string {
 			if delivered[at.node]++; p.wants(r.offered[at].Target) < 0 {
 				return fmt.Sprintf("orphan: #%d still reaches %s", p.name.ID, targetID(r.offered[at].Target))
 			}
+			if p.opening.Reverse == nil {
+				continue
+			}
+			if back := r.traceBack(at); len(back) != 1 || back[0].Stream != p.id || targetID(back[0].Target) != targetID(r.offered[at].Target) {
+				return fmt.Sprintf("not served: the reverse stream from %s of #%d ends at %v", targetID(r.offered[at].Target), p.name.ID, back)
+			}
+			for _, visited := range r.visited[1:] {
+				reversed[visited]++
+			}
 		}
 	}
 	for _, n := range r.nodes {
-		if held := n.Holdings(); held.Streams != flows[n] || held.Deliveries != delivered[n] || held.HIDs > flows[n] {
+		if held := n.Holdings(); held.Streams != flows[n] || held.Deliveries != delivered[n] || held.HIDs > flows[n]+reversed[n] {
 			return fmt.Sprintf("orphan: %s holds %+v, but %d streams pass it and %d end there", n.name, held, flows[n], delivered[n])
 		}
 	}

@@ -140,11 +140,12 @@ func (r *run) connect(members ...*node) {
 	net := r.network(fmt.Sprint("net", len(r.networks)))
 	net.Rate, net.MTU, net.Carrier = 100e6, pick(r, 1500, 1500, 576), pick(r, engine.Auto, engine.Native, engine.IP)
 	net.noNative = net.Carrier != engine.Native && r.chance(0.3)
+	net.Multicast = r.chance(0.8)
 	if r.tight {
 		net.Rate = pick[flowspec.Rate](r, 100e3, 200e3, 400e3)
 	}
 	if len(members) == 2 && r.chance(0.1) {
-		net.Peer, net.Carrier, net.pathMTU = true, engine.IP, 500
+		net.Peer, net.Carrier, net.pathMTU, net.Multicast = true, engine.IP, 500, false
 	}
 	for i, n := range members {
 		r.attach(n, net, netip.AddrFrom4([4]byte{10, 0, byte(net.ID), byte(1 + i)}))
@@ -154,7 +155,7 @@ func (r *run) connect(members ...*node) {
 
 func (r *run) boot(n *node, hold time.Duration) {
 	// So few HIDs make collisions and reuse common.
-	n.start(hold, func(engine.Via) uint16 { return uint16(3+r.rand.IntN(12)) &^ pick[uint16](r, 0, 0, 0, 0xffff) })
+	n.start(hold, func(engine.Via, uint16) uint16 { return uint16(3+r.rand.IntN(12)) &^ pick[uint16](r, 0, 0, 0, 0xffff) })
 	for i := range saps {
 		n.Listen(engine.SAP{NextPcol: nextPcol, SAP: sap(i)})
 	}
@@ -178,8 +179,9 @@ func (r *run) weather(p *packet) (delays []time.Duration) {
 	}
 	if r.verbose && (p.Op != scmp.Hello || p.Options != 0) {
 		name, _ := scmp.Find[scmp.Name](p.Message)
-		r.logf("%s>%v %v/%x #%d %v r%d s%d ref%d lnk%d hid%d %v %v", p.from.name, p.To.Addr, p.Op, p.Options, name.ID, targetIDs(p.Targets()),
-			p.RVLId, p.SVLId, p.Reference, p.LnkReference, p.HID, p.Reason, delays)
+		spec, _ := scmp.Find[scmp.FlowSpec](p.Message)
+		r.logf("%s>%v %v/%x #%d %v r%d s%d ref%d lnk%d hid%d size%d %v %v", p.from.name, p.To.Addr, p.Op, p.Options, name.ID, targetIDs(p.Targets()),
+			p.RVLId, p.SVLId, p.Reference, p.LnkReference, p.HID, spec.Size(), p.Reason, delays)
 	}
 	return delays
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"net/netip"
 	"time"
@@ -51,6 +52,10 @@ func (e *Engine) Receive(now time.Duration, from Via, carrier Carrier, packet []
 		l.malformed[scmp.InvalidSender]++
 		return
 	}
+	if l.neighbors.len() >= maxNeighbors && !e.Knows(from) {
+		l.malformed[scmp.DropLimits]++
+		return
+	}
 	in := &inbound{Message: m, from: e.neighbor(from), carrier: carrier}
 	in.name, _ = scmp.Find[scmp.Name](m)
 	if fault != nil {
@@ -63,6 +68,26 @@ func (e *Engine) Receive(now time.Duration, from Via, carrier Carrier, packet []
 	}
 	e.dispatch(in)
 	e.settle()
+}
+
+// Decline answers a packet from a neighbor that is over its rate of control
+// messages. A CONNECT is refused, and anything else left to be sent again.
+func (e *Engine) Decline(now time.Duration, from Via, carrier Carrier, packet []byte, rate int) {
+	e.now = now
+	if m, err := scmp.Decode(packet); err == nil && m.Op == scmp.Connect {
+		from.Addr = cmp.Or(from.Addr, m.Sender)
+		in := &inbound{Message: m, from: e.neighbors.get(from), carrier: carrier}
+		// A CONNECT that was taken the first time must not be refused the second.
+		in.name, _ = scmp.Find[scmp.Name](m)
+		if _, seen := e.replies.get(now, in.replyKey(from)); in.from != nil && !seen {
+			e.reject(in, scmp.CantGetResrc, overLimit("control-rate", rate).params()...)
+			e.replies.put(now, in.replyKey(from), in.reply)
+		}
+	}
+}
+
+func (in *inbound) replyKey(from Via) replyKey {
+	return replyKey{from, in.name, in.SVLId, in.Reference, in.Op}
 }
 
 func isUnicast(addr netip.Addr) bool {
@@ -89,7 +114,7 @@ func (e *Engine) onRequest(in *inbound) {
 		e.reject(in, scmp.ProtocolError)
 		return
 	}
-	key := replyKey{in.from.Via, in.name, in.SVLId, in.Reference, in.Op}
+	key := in.replyKey(in.from.Via)
 	if reply, seen := e.replies.get(e.now, key); seen {
 		if reply != nil {
 			e.transmit(in.from, in.replyOn(), reply)
@@ -192,7 +217,7 @@ func endToEnd(m *scmp.Message) []scmp.Param {
 	var params []scmp.Param
 	for _, p := range m.Params {
 		switch p.(type) {
-		case scmp.UserData, scmp.RecordRoute, scmp.Group, scmp.RGroup, scmp.RName, scmp.ErroredPDU:
+		case scmp.UserData, scmp.RecordRoute, scmp.Group, scmp.RGroup, scmp.RName, scmp.RFlowSpec, scmp.ErroredPDU:
 			params = append(params, p)
 		}
 	}

@@ -105,7 +105,7 @@ func (e *Engine) sendRefusals() {
 		for i, r := range group {
 			names[i] = r.name()
 		}
-		split(m, names, up.neighbor, func(m *scmp.Message, _, _ int) { e.request(up, m, nil) })
+		split(m, names, up, func(m *scmp.Message, _, _ int) { e.request(up, m, nil) })
 	}
 }
 

@@ -94,7 +94,8 @@ func (e *Engine) sendFirst(r *request) {
 func (e *Engine) send(r *request) {
 	nb := r.link.neighbor
 	r.RVLId = r.link.remote
-	e.transmit(nb, nb.sendsOn(), r.Message)
+	e.transmitPacket(Packet{To: nb.Via, Carrier: nb.sendsOn(), Route: r.link.route}, r.Message)
+	nb.lastUsed = e.now
 	wait := r.wait
 	if left := r.firstSent + r.patience() - e.now; left > 0 {
 		wait = min(wait, left)
@@ -187,24 +188,26 @@ func (r *request) answeredBy(op scmp.Op) bool {
 		return op == scmp.HIDApprove || op == scmp.HIDReject
 	case r.Op == scmp.Status:
 		return op == scmp.StatusResponse
+	case r.Op == scmp.HIDChangeRequest:
+		return false
 	}
 	return op == scmp.Ack
 }
 
-// roomAfter is how many bytes can be added to m before it is too large for nb.
-func roomAfter(m *scmp.Message, nb *neighbor) int {
+// roomAfter is how many bytes can be added to m before it exceeds maxPacket.
+func roomAfter(m *scmp.Message, maxPacket int) int {
 	b, _ := m.AppendBinary(nil)
-	return nb.maxPacket() - len(b)
+	return maxPacket - len(b)
 }
 
 // nameLen is the Name that request adds.
 const nameLen = 12
 
-// split makes copies of m that each list as many of the targets as fit on the
-// way to nb (section 4.2.2.15), and calls each with the range that it covers.
+// split makes copies of m that each list as many of the targets as fit on
+// v (section 4.2.2.15), and calls each with the range that it covers.
 // A target that fits in no message is sent alone, for IP to fragment.
-func split(m scmp.Message, targets []scmp.Target, nb *neighbor, each func(m *scmp.Message, from, to int)) {
-	room := roomAfter(&m, nb) - nameLen
+func split(m scmp.Message, targets []scmp.Target, v *vlink, each func(m *scmp.Message, from, to int)) {
+	room := roomAfter(&m, v.maxPacket()) - nameLen
 	for done := 0; done < len(targets); {
 		lists, rest := scmp.Lists(targets[done:], room)
 		if len(lists) == 0 {

@@ -163,6 +163,10 @@ func (s *script) declareNetwork(words []string) {
 			net.Carrier = engine.Auto
 		case "peer":
 			net.Carrier, net.Peer = engine.IP, true
+		case "multicast":
+			net.Multicast = true
+		case "max-precedence":
+			net.MaxPrecedence = uint8(must(strconv.Atoi(value)))
 		case "bridged":
 			net.noNative = true
 		default:
@@ -187,13 +191,13 @@ func (s *script) startAgents() {
 }
 
 func (s *script) startAgent(n *node, hold time.Duration) {
-	n.start(hold, func(via engine.Via) uint16 {
+	n.start(hold, func(via engine.Via, suggested uint16) uint16 {
 		to := s.owner[via.Addr]
 		if queue := n.proposals[to]; len(queue) > 0 {
 			n.proposals[to] = queue[1:]
 			return queue[0]
 		}
-		return uint16(10_000 + s.rand.IntN(50_000))
+		return suggested
 	})
 }
 

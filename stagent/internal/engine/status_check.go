@@ -100,10 +100,10 @@ func (s *stream) sharedWith(via Via) bool {
 // describe fills in a STATUS-RESPONSE, with as many targets as fit.
 func (s *stream) describe(reply *scmp.Message, to *neighbor) {
 	targets, hids := s.targets.values(), s.hids
-	if h := cmp.Or(s.open[to.Via], s.open[to.alias]); h != nil && (s.up == nil || s.up.neighbor != to) {
+	if h := cmp.Or(s.open[hopKey{Via: to.Via}], s.open[hopKey{Via: to.alias}]); h != nil && (s.up == nil || s.up.neighbor != to) {
 		targets, hids = h.targets.values(), nil
-		if h.hid != 0 {
-			hids = []uint16{h.hid}
+		if h.hid() != 0 {
+			hids = []uint16{h.hid()}
 		}
 	}
 	reply.Params = append([]scmp.Param{s.name, scmp.FlowSpec{Spec: targets[0].spec}}, paramsOf[scmp.Group](targets[0].setup.params)...)
@@ -114,6 +114,6 @@ func (s *stream) describe(reply *scmp.Message, to *neighbor) {
 			reply.Params = append(reply.Params, scmp.HID(id))
 		}
 	}
-	lists, _ := scmp.Lists(namesOf(targets), roomAfter(reply, to))
+	lists, _ := scmp.Lists(namesOf(targets), roomAfter(reply, to.maxPacket()))
 	reply.Params = append(reply.Params, lists...)
 }

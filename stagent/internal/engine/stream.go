@@ -29,11 +29,17 @@ type stream struct {
 	lastHIDRef stamp
 	rejections int
 	recovery   time.Duration
+	// group is where the previous hop may multicast the data.
+	group    Group
+	groupRef stamp
+
+	groups  []scmp.Group
+	fanouts []*fanout
 
 	targets ordered[targetKey, *target]
 	// hops includes those that are draining; open only those that take targets.
 	hops       ordered[*hop, *hop]
-	open       map[Via]*hop
+	open       map[hopKey]*hop
 	deliveries ordered[Handle, *delivery]
 	// resting targets will be asked for again when restTimer fires.
 	resting   []*target
@@ -74,7 +80,9 @@ type target struct {
 	parkedOn any
 	timer    *timer
 	search   search
-	gone     bool
+	reverse  *reverse
+	// counted is set while it is among its previous hop's pending targets.
+	counted, gone bool
 
 	// sent is spec as it went downstream, first in the CONNECT stamped
 	// connected, and last in the CONNECT or CHANGE that batch awaits answers to.
@@ -109,13 +117,14 @@ func namesOf(targets []*target) []scmp.Target {
 	return names
 }
 
-func (e *Engine) newStream(name scmp.Name, origin scmp.Origin, options uint8) *stream {
-	return &stream{id: StreamID(e.newID()), name: name, origin: origin, options: options &^ scmp.OptHID}
+func (e *Engine) newStream(name scmp.Name, origin scmp.Origin, options uint8, params []scmp.Param) *stream {
+	return &stream{id: StreamID(e.newID()), name: name, origin: origin, options: options &^ scmp.OptHID, groups: groupsIn[scmp.Group](params)}
 }
 
 func (e *Engine) register(s *stream) {
 	e.streams.put(s.id, s)
 	e.byName[s.name] = append(e.byName[s.name], s)
+	e.joinGroups(s)
 	e.changed(s)
 }
 
@@ -131,6 +140,8 @@ func (e *Engine) remove(t *target) {
 	t.gone, t.parkedOn = true, nil
 	e.stop(&t.timer)
 	e.finish(t.reporting)
+	e.closeReverse(t)
+	t.settled()
 	s.targets.remove(t.targetKey)
 	e.agenda.emptied.put(s.id, s)
 	if s.program != nil {
@@ -161,6 +172,7 @@ func (e *Engine) retireIfEmpty(s *stream) {
 		e.nameIDs.Release(s.name.ID)
 	}
 	e.streams.remove(s.id)
+	e.leaveGroups(s)
 	e.changed(s)
 }
 

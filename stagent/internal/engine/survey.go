@@ -3,6 +3,8 @@ package engine
 import (
 	"slices"
 	"time"
+
+	"github.com/st2-net/st2/scmp"
 )
 
 // A survey finds out, before a stream is routed to a neighbor, what reaches
@@ -22,7 +24,9 @@ type survey struct {
 }
 
 type probe struct {
+	// It goes to a neighbor, or to a fanout's group.
 	neighbor *neighbor
+	fanout   *fanout
 	carrier  Carrier
 	size     int
 	sentAt   time.Duration
@@ -38,16 +42,31 @@ const (
 	nativeRounds  = 2
 	smallestMTU   = 128
 	sizesPerRound = 8
+	// pathMTULife is how long a path MTU is believed by a stream that it hinders.
+	// Lost probes make it too low, and the path may have widened.
+	pathMTULife = 10 * time.Second
 )
 
 func (nb *neighbor) needsSurvey() bool {
-	return nb.carrier == Auto && (nb.link.Peer || nb.link.Carrier == Auto)
+	// A guess stands while it is in use, and until the neighbor shows signs of life.
+	unknown := nb.carrier == Auto || nb.guessed && nb.vlinks.len() == 0 && nb.shunnedUntil == 0
+	return unknown && (nb.link.Peer || nb.link.Carrier == Auto)
+}
+
+// doubtsPathMTU reports whether t is worth a new survey. A repair cannot wait for one.
+func (e *Engine) doubtsPathMTU(t *target, nb *neighbor) bool {
+	narrow := nb.pathMTU != 0 && nb.pathMTU < nb.link.MTU && t.spec.Size()+t.stream.headerLen() > nb.maxPacket()
+	return narrow && !t.repairing() && e.now-nb.surveyedAt > pathMTULife
 }
 
 func (e *Engine) startSurvey(nb *neighbor) *survey {
 	if nb.survey == nil {
 		mtu := min(nb.link.MTU, 0xffff)
 		nb.survey = &survey{started: e.now, fits: min(smallestMTU, mtu), tooBig: mtu + 1, sizes: []int{mtu}}
+		if nb.vlinks.len() > 0 {
+			// Streams rely on the present figure, so it may only rise.
+			nb.survey.fits = max(nb.survey.fits, min(nb.pathMTU, mtu))
+		}
 		e.probeRound(nb)
 	}
 	return nb.survey
@@ -107,23 +126,33 @@ func (s *survey) narrow() bool {
 }
 
 func (e *Engine) sendProbe(nb *neighbor, carrier Carrier, size int) {
-	e.lastProbe = max(1, e.lastProbe+1)
-	e.probes.put(e.now, e.lastProbe, probe{nb, carrier, size, e.now})
+	e.transmitPacket(Packet{To: nb.Via, Carrier: carrier, PadTo: size}, e.newProbe(probe{neighbor: nb, carrier: carrier, size: size}))
+	nb.lastUsed = e.now
+}
+
+func (e *Engine) newProbe(p probe) *scmp.Message {
+	e.lastProbe, p.sentAt = max(1, e.lastProbe+1), e.now
+	e.probes.put(e.now, e.lastProbe, p)
 	m := e.hello()
 	m.Reference = e.lastProbe
-	e.transmitPacket(Packet{To: nb.Via, Carrier: carrier, PadTo: size}, m)
-	nb.lastUsed = e.now
+	return m
 }
 
 func (e *Engine) onProbeAck(in *inbound) {
 	p, ok := e.probes.get(e.now, in.Reference)
-	if !ok || p.neighbor.Link != in.from.Link {
+	if ok && p.fanout != nil {
+		e.onGroupProbeAck(p, in)
+	}
+	if p.neighbor == nil || p.neighbor.Link != in.from.Link {
 		return
 	}
 	nb, s := p.neighbor, p.neighbor.survey
 	e.answeredBy(nb, in)
 	nb.sample(e.now - p.sentAt)
 	if s == nil {
+		if nb.standbyFor > 0 && nb.needsSurvey() {
+			e.startSurvey(nb)
+		}
 		return
 	}
 	if s.fits = max(s.fits, p.size); s.fits >= s.tooBig {
@@ -144,9 +173,9 @@ func (e *Engine) onProbeAck(in *inbound) {
 func (e *Engine) endSurvey(nb *neighbor, carrier Carrier) {
 	s := nb.survey
 	e.stop(&s.timer)
-	nb.survey, nb.carrier = nil, carrier
+	nb.survey, nb.carrier, nb.guessed = nil, carrier, !s.answered && carrier == IP && s.fits == 0
 	if nb.link.Peer {
-		nb.pathMTU = s.fits
+		nb.pathMTU, nb.surveyedAt = s.fits, e.now
 	}
 	if nb.everHeard && nb.shunnedUntil <= e.now {
 		e.note("neighbor %v on %s answers: carrier %v, packets up to %d bytes", nb.Addr, nb.link.Name, carrier, nb.maxPacket())

@@ -15,11 +15,23 @@ type vlink struct {
 	// remote is 0 until the neighbor has answered.
 	local, remote uint16
 	closed        bool
+	// route is the IP source route to a next hop, if it has hops.
+	route scmp.SrcRoute
 
 	class    *recoveryClass
 	requests ordered[uint16, *request]
 	check    *request
 }
+
+// optionsLen is what an IP source route adds to each packet.
+func optionsLen(route scmp.SrcRoute) int {
+	if len(route.Hops) == 0 {
+		return 0
+	}
+	return 4 + 4*len(route.Hops)
+}
+
+func (v *vlink) maxPacket() int { return v.neighbor.maxPacket() - optionsLen(v.route) }
 
 // uplinkKey finds a link by the previous hop's VLId, for messages that it sent
 // before it knew ours.

@@ -30,6 +30,8 @@ type world struct {
 	onFlows func(n *node)
 	// visited lists the agents that the latest trace passed.
 	visited []*node
+	// returned lists where it ended, if it followed a reverse stream.
+	returned []engine.Return
 }
 
 const (
@@ -63,6 +65,9 @@ type node struct {
 	byHID          map[uint16]engine.StreamID
 	proposals      map[*node][]uint16
 	notes          []string
+	limits         engine.Limits
+	// deaf nodes get no multicast.
+	deaf bool
 }
 
 type packet struct {
@@ -90,7 +95,7 @@ func (w *world) network(name string) *network {
 	if i := slices.IndexFunc(w.networks, func(n *network) bool { return n.Name == name }); i >= 0 {
 		return w.networks[i]
 	}
-	link := engine.Link{ID: engine.LinkID(len(w.networks)), Name: name, Up: true, MTU: 1500, Framing: 14, Carrier: engine.Native}
+	link := engine.Link{ID: engine.LinkID(len(w.networks)), Name: name, Up: true, MTU: 1500, Framing: 14, Carrier: engine.Native, MaxPrecedence: 255}
 	w.networks = append(w.networks, &network{Link: link, addrs: map[*node]netip.Addr{}})
 	return w.networks[link.ID]
 }
@@ -162,13 +167,13 @@ func (n *node) routesTo(dest netip.Addr) []engine.Via {
 
 func (n *node) now() time.Duration { return n.world.Now() - n.startedAt }
 
-func (n *node) start(hold time.Duration, pick func(engine.Via) uint16) {
+func (n *node) start(hold time.Duration, pick func(engine.Via, uint16) uint16) {
 	w := n.world
 	n.startedAt, n.wakeAt = w.Now(), 0
 	n.flows, n.byHID = map[engine.StreamID]engine.Flow{}, map[uint16]engine.StreamID{}
 	n.Engine = engine.New(engine.Config{
 		Network: n, Rand: rand.New(rand.NewPCG(w.rand.Uint64(), 0)),
-		Epoch: uint32(w.Now() / time.Second), HoldDown: hold, PickHID: pick,
+		Epoch: uint32(w.Now() / time.Second), HoldDown: hold, PickHID: pick, Limits: n.limits,
 	})
 	for _, net := range n.networks {
 		n.SetLink(0, net.Link)
@@ -240,17 +245,26 @@ func (w *world) carry(from *node, out engine.Packet) {
 	if size > net.MTU {
 		panic(fmt.Sprintf("%s sent a %v of %d bytes on %s, whose MTU is %d", from.name, m.Op, size, net.Name, net.MTU))
 	}
-	p := &packet{Packet: out, Message: m, from: from, to: w.owner[out.To.Addr], sentAt: w.Now()}
-	for _, delay := range w.tamper(p) {
-		if net.noNative && out.Carrier == engine.Native || net.pathMTU != 0 && out.PadTo > net.pathMTU {
-			return
-		}
-		w.After(delay, func() {
-			if net.Up && !net.silent {
-				p.to.receive(net, out.From, out.Carrier, out.Bytes)
-			}
-		})
+	if net.noNative && out.Carrier == engine.Native || net.pathMTU != 0 && out.PadTo > net.pathMTU {
+		return
 	}
+	for _, to := range w.recipients(from, out.To) {
+		for _, delay := range w.tamper(&packet{Packet: out, Message: m, from: from, to: to, sentAt: w.Now()}) {
+			w.After(delay, func() {
+				if net.Up && !net.silent {
+					to.receive(net, out.From, out.Carrier, out.Bytes)
+				}
+			})
+		}
+	}
+}
+
+// recipients floods multicast to bystanders too, as a plain switch does.
+func (w *world) recipients(from *node, to engine.Via) []*node {
+	if !to.Addr.IsMulticast() {
+		return []*node{w.owner[to.Addr]}
+	}
+	return slices.DeleteFunc(slices.Clone(w.networks[to.Link].members), func(n *node) bool { return n == from || n.deaf })
 }
 
 func (n *node) receive(net *network, source netip.Addr, carrier engine.Carrier, b []byte) {
@@ -272,14 +286,14 @@ type arrival struct {
 }
 
 // trace follows one data packet through the forwarding tables as they stand.
-// Like the TUN, it goes by the HID alone.
+// Like the TUN, it goes by the HID alone, except for multicast.
 func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err error) {
 	type visit struct {
 		node *node
 		id   engine.StreamID
 	}
 	seen := map[visit]bool{}
-	w.visited = nil
+	w.visited, w.returned = nil, nil
 	for queue := []visit{{origin, id}}; len(queue) > 0; queue = queue[1:] {
 		at := queue[0]
 		if seen[at] {
@@ -290,10 +304,19 @@ func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err
 		for _, handle := range flow.Locals {
 			arrivals = append(arrivals, arrival{at.node, handle})
 		}
+		if flow.Return != nil {
+			w.returned = append(w.returned, *flow.Return)
+		}
 		for _, branch := range flow.Branches {
-			net, next := w.networks[branch.To.Link], w.owner[branch.To.Addr]
-			if id, ok := next.byHID[branch.HID]; ok && net.Up && !net.silent && (branch.Carrier == engine.IP || !net.noNative) {
-				queue = append(queue, visit{next, id})
+			net := w.networks[branch.To.Link]
+			for _, next := range w.recipients(at.node, branch.To) {
+				id, ok := next.byHID[branch.HID]
+				if to := next.flows[id]; branch.To.Addr.IsMulticast() && (to.Group.IP != branch.To.Addr || to.From.Addr != branch.From) {
+					continue
+				}
+				if ok && net.Up && !net.silent && (branch.Carrier == engine.IP || !net.noNative) {
+					queue = append(queue, visit{next, id})
+				}
 			}
 		}
 	}
@@ -303,3 +326,14 @@ func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err
 func sap(n int) string { return string([]byte{byte(n >> 8), byte(n)}) }
 
 var voice = flowspec.Request{Rate: 64_000, Size: 160}
+
+// traceBack follows a packet that a target's program sends on its reverse stream.
+func (w *world) traceBack(from arrival) []engine.Return {
+	for id, flow := range from.node.flows {
+		if flow.Feeder == from.handle {
+			_, _ = w.trace(from.node, id)
+			return w.returned
+		}
+	}
+	return nil
+}

@@ -1,5 +1,5 @@
 // Package wire is the protocol of the control socket, described for other
-// languages in docs/control-socket.md.
+// languages in docs/programs.md.
 package wire
 
 import (
