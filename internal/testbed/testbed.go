@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"net/netip"
 	"os"
@@ -24,21 +25,24 @@ const patience = 60 * time.Second
 
 // Bed is a network of hosts, and a directory for their files.
 type Bed struct {
-	Dir   string
+	Dir string
+	// Bin is the directory that the commands are taken from.
+	Bin   string
 	Hosts []*Host
 	// Started lists every process, for those who want their output.
 	Started []*Process
 
 	ctx  context.Context
 	lab  *lab.Lab
-	bin  string
 	fail func(error)
+	// sockets would keep their namespaces alive.
+	sockets []io.Closer
 }
 
 // New takes the commands from the directory bin. Its methods report errors by
 // calling fail, which must not return.
 func New(ctx context.Context, bin string, fail func(error)) *Bed {
-	b := &Bed{ctx: ctx, lab: lab.New(), bin: bin, fail: fail}
+	b := &Bed{ctx: ctx, lab: lab.New(), Bin: bin, fail: fail}
 	var err error
 	b.Dir, err = os.MkdirTemp("", "st2-")
 	b.Must(err)
@@ -46,7 +50,13 @@ func New(ctx context.Context, bin string, fail func(error)) *Bed {
 }
 
 // Close removes everything.
-func (b *Bed) Close() error { return errors.Join(b.lab.Close(), os.RemoveAll(b.Dir)) }
+func (b *Bed) Close() error {
+	for _, socket := range b.sockets {
+		// A feed that was stopped has closed its own.
+		_ = socket.Close()
+	}
+	return errors.Join(b.lab.Close(), os.RemoveAll(b.Dir))
+}
 
 // Must fails unless err is nil.
 func (b *Bed) Must(err error) {
@@ -98,6 +108,21 @@ func (b *Bed) Wire(n int, first, second *Host) {
 	))
 }
 
+// WireThroughSwitch is Wire with a default Linux bridge in the middle, so that
+// each end has a carrier of its own. It returns the bridge's host, whose ports
+// are named to-HOST too.
+func (b *Bed) WireThroughSwitch(n int, first, second *Host) *Host {
+	bridge, ends := b.Host(fmt.Sprintf("switch%d", n)), [2]*Host{first, second}
+	for i, h := range ends {
+		b.Must(b.lab.Wire(
+			lab.End{Node: h.Node, Name: "to-" + ends[1-i].Name, Addr: fmt.Sprintf("10.0.%d.%d/24", n, i+1)},
+			lab.End{Node: bridge.Node, Name: "to-" + h.Name},
+		))
+	}
+	b.Must(bridge.Bridge("br0", "to-"+first.Name, "to-"+second.Name))
+	return bridge
+}
+
 // LAN joins hosts, by name, to a default Linux bridge in a host of its own.
 // Each gets an interface named after the LAN, and the last address byte given.
 func (b *Bed) LAN(name, prefix string, members map[string]byte) *Host {
@@ -133,7 +158,7 @@ type Process struct {
 // Command prepares one of our commands, pointed at the host's agent, or any other.
 func (h *Host) Command(name string, args ...string) *exec.Cmd {
 	if strings.HasPrefix(name, "st-") || name == "stctl" {
-		name = filepath.Join(h.bed.bin, name)
+		name = filepath.Join(h.bed.Bin, name)
 	}
 	cmd := exec.Command(name, args...)
 	cmd.Env, cmd.Dir = append(os.Environ(), "ST_SOCKET="+h.Socket), h.bed.Dir

@@ -1,0 +1,164 @@
+package testbed
+
+import (
+	"bytes"
+	"encoding/binary"
+	"fmt"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// DatagramSize is the size of each of a feed's datagrams.
+	DatagramSize = 200
+	// steadyRun is how many datagrams show that a feed flows. Those that were on
+	// their way when a path broke are far fewer.
+	steadyRun = 50
+)
+
+// datagram repeats its number throughout, so that damage shows.
+func datagram(number uint64) []byte {
+	return bytes.Repeat(binary.BigEndian.AppendUint64(nil, number), DatagramSize/8)
+}
+
+func loopback(port int) *net.UDPAddr { return &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port} }
+
+func (h *Host) listenUDP(port int) (conn *net.UDPConn) {
+	h.bed.Must(h.Do(func() (err error) {
+		conn, err = net.ListenUDP("udp4", loopback(port))
+		return err
+	}))
+	h.bed.sockets = append(h.bed.sockets, conn)
+	return conn
+}
+
+// Feed stands for a live source: it sends a numbered datagram every millisecond.
+type Feed struct {
+	conn *net.UDPConn
+	sent atomic.Uint64
+	done chan struct{}
+}
+
+// Feed starts sending to a port on the host's loopback.
+func (h *Host) Feed(port int) *Feed {
+	f := &Feed{conn: h.listenUDP(0), done: make(chan struct{})}
+	go func() {
+		defer close(f.done)
+		for range time.Tick(time.Millisecond) {
+			if _, err := f.conn.WriteToUDP(datagram(f.sent.Load()), loopback(port)); err != nil {
+				return
+			}
+			f.sent.Add(1)
+		}
+	}()
+	return f
+}
+
+// Stop ends the feed, and returns how many datagrams it sent.
+func (f *Feed) Stop() uint64 {
+	_ = f.conn.Close()
+	<-f.done
+	return f.sent.Load()
+}
+
+// Reception is what a Viewer has seen.
+type Reception struct {
+	// Received counts each number once, however often it came.
+	Received, Repeated, Damaged uint64
+	// LongestGap is the longest time between two arrivals.
+	LongestGap time.Duration
+}
+
+// Viewer stands for a player: it receives a feed and checks it.
+type Viewer struct {
+	host *Host
+
+	mu        sync.Mutex
+	reception Reception
+	seen      map[uint64]bool
+	// next is one more than the highest number seen.
+	next   uint64
+	latest time.Time
+}
+
+// Viewer starts receiving at a port on the host's loopback.
+func (h *Host) Viewer(port int) *Viewer {
+	v, conn := &Viewer{host: h, seen: map[uint64]bool{}}, h.listenUDP(port)
+	h.bed.Must(conn.SetReadBuffer(4 << 20))
+	go func() {
+		for buffer := make([]byte, 2*DatagramSize); ; {
+			n, err := conn.Read(buffer)
+			if err != nil {
+				return
+			}
+			v.record(buffer[:n], time.Now())
+		}
+	}()
+	return v
+}
+
+func (v *Viewer) record(got []byte, now time.Time) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	r := &v.reception
+	if len(got) != DatagramSize || !bytes.Equal(got, datagram(binary.BigEndian.Uint64(got))) {
+		r.Damaged++
+		return
+	}
+	number := binary.BigEndian.Uint64(got)
+	if v.seen[number] {
+		r.Repeated++
+		return
+	}
+	if r.Received++; r.Received > 1 {
+		r.LongestGap = max(r.LongestGap, now.Sub(v.latest))
+	}
+	v.seen[number], v.next, v.latest = true, max(v.next, number+1), now
+}
+
+// Reception reports on all that has come so far.
+func (v *Viewer) Reception() Reception {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.reception
+}
+
+// ForgetGaps starts the search for the longest gap afresh.
+func (v *Viewer) ForgetGaps() {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.reception.LongestGap = 0
+}
+
+// Missing counts the datagrams that later ones have come without.
+func (v *Viewer) Missing() uint64 {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.next - v.reception.Received
+}
+
+func (v *Viewer) reaches(count uint64) bool {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.next >= count
+}
+
+// AwaitFlow waits for datagrams that f has yet to send.
+func (v *Viewer) AwaitFlow(f *Feed) {
+	count := f.sent.Load() + steadyRun
+	v.host.bed.Eventually("the feed flows at "+v.host.Name, func() bool { return v.reaches(count) })
+}
+
+// Finish stops f and waits for its last datagram. It fails if any came twice or
+// damaged, and returns how many never came.
+func (v *Viewer) Finish(f *Feed) (lost uint64) {
+	sent := f.Stop()
+	v.host.bed.Eventually("the feed's end reaches "+v.host.Name, func() bool { return v.reaches(sent) })
+	r := v.Reception()
+	if r.Repeated+r.Damaged > 0 {
+		v.host.bed.fail(fmt.Errorf("%s got %d datagrams twice, and %d damaged", v.host.Name, r.Repeated, r.Damaged))
+	}
+	return v.Missing()
+}
