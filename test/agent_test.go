@@ -264,7 +264,7 @@ func TestTheDemoRunsAndLeavesNothing(t *testing.T) {
 		cmd.Env = append(cmd.Env, "TMPDIR="+b.Dir)
 		return b.Host("H").Launch(cmd)
 	}
-	run().Expect(0, "CantGetResrc", "All three copies match")
+	run().Expect(0, "CantGetResrc", "All three copies match", "B carried on after a gap of")
 	interrupted := run()
 	interrupted.Await("A$ stctl streams")
 	interrupted.Stop(syscall.SIGINT, 1, "interrupted")

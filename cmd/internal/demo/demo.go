@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"syscall"
 
 	"github.com/st2-net/st2/internal/testbed"
 )
@@ -41,6 +42,7 @@ func (d *demo) run() {
 	d.printf("%s", picture)
 	d.build()
 	d.sendFile()
+	d.killRouter()
 }
 
 func (d *demo) build() {
@@ -101,4 +103,38 @@ func (d *demo) sendFile() {
 	}
 	d.SameFiles("file", "copy-B", "copy-C", "copy-D")
 	d.printf("\nAll three copies match the file, byte for byte.\n")
+}
+
+func (d *demo) killRouter() {
+	d.printf("\nNow A sends a live feed to B and C, a numbered datagram every millisecond:\n")
+	a := d.Host("A")
+	args := []string{"--rate", "4M", "--recovery", "500ms", "--retry", "udp://127.0.0.1:5000"}
+	viewers := map[string]*testbed.Viewer{}
+	for _, name := range []string{"B", "C"} {
+		viewers[name] = d.Host(name).Viewer(6000)
+		d.Host(name).StartTarget("--sap", "5006", "udp://127.0.0.1:6000")
+		args = append(args, "--to", addresses[name]+":5006")
+	}
+	origin := a.Run("st-origin", args...)
+	d.printf("\n%s\n", origin.Label)
+	for name := range viewers {
+		origin.Await(addresses[name] + ":5006 accepted")
+	}
+	feed := a.Feed(5000)
+	viewers["B"].AwaitFlow(feed)
+	d.Eventually("the file's stream has drained", func() bool {
+		streams, err := a.Streams(d.ctx)
+		return err == nil && len(streams) == 1
+	})
+	d.show(a.Run("stctl", "streams"), 0)
+
+	d.printf("\nRouter 1 is killed without warning. A notices the silence, and reaches B by 2 and 3:\n")
+	d.Host("1").Agent.Stop(syscall.SIGKILL, 128+int(syscall.SIGKILL))
+	viewers["B"].AwaitFlow(feed)
+	for _, name := range []string{"A", "3"} {
+		d.show(d.Host(name).Run("stctl", "streams"), 0)
+	}
+	lostAtB, lostAtC := viewers["B"].Finish(feed), viewers["C"].Finish(feed)
+	d.printf("\nB carried on after a gap of %d ms. It lost %d datagrams, and got none twice. C lost %d.\n",
+		viewers["B"].Reception().LongestGap.Milliseconds(), lostAtB, lostAtC)
 }
