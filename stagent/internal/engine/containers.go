@@ -7,20 +7,38 @@ import (
 
 // ordered is a map that remembers the order of insertion. Its zero value is empty.
 type ordered[K comparable, V any] struct {
-	index       map[K]*orderedEntry[V]
-	first, last *orderedEntry[V]
+	// index is nil until there are more than maxUnindexed entries.
+	index       map[K]*orderedEntry[K, V]
+	first, last *orderedEntry[K, V]
+	count       int
 }
 
-type orderedEntry[V any] struct {
+// maxUnindexed saves memory: each stream has several of these with one entry,
+// and even the smallest Go map has room for eight.
+const maxUnindexed = 8
+
+type orderedEntry[K comparable, V any] struct {
+	key        K
 	value      V
-	prev, next *orderedEntry[V]
+	prev, next *orderedEntry[K, V]
 }
 
-func (o *ordered[K, V]) len() int { return len(o.index) }
+func (o *ordered[K, V]) len() int { return o.count }
+
+func (o *ordered[K, V]) find(key K) *orderedEntry[K, V] {
+	if o.index != nil {
+		return o.index[key]
+	}
+	entry := o.first
+	for entry != nil && entry.key != key {
+		entry = entry.next
+	}
+	return entry
+}
 
 // get returns the zero value for a missing key.
 func (o *ordered[K, V]) get(key K) (value V) {
-	if entry := o.index[key]; entry != nil {
+	if entry := o.find(key); entry != nil {
 		return entry.value
 	}
 	return value
@@ -28,28 +46,34 @@ func (o *ordered[K, V]) get(key K) (value V) {
 
 // put leaves a key that is already present in its place.
 func (o *ordered[K, V]) put(key K, value V) {
-	if entry := o.index[key]; entry != nil {
+	if entry := o.find(key); entry != nil {
 		entry.value = value
 		return
 	}
-	entry := &orderedEntry[V]{value: value, prev: o.last}
-	if o.index == nil {
-		o.index = map[K]*orderedEntry[V]{}
-	}
+	entry := &orderedEntry[K, V]{key: key, value: value, prev: o.last}
 	if o.last == nil {
 		o.first = entry
 	} else {
 		o.last.next = entry
 	}
-	o.index[key], o.last = entry, entry
+	o.last = entry
+	if o.count++; o.index != nil {
+		o.index[key] = entry
+	} else if o.count > maxUnindexed {
+		o.index = map[K]*orderedEntry[K, V]{}
+		for entry := o.first; entry != nil; entry = entry.next {
+			o.index[entry.key] = entry
+		}
+	}
 }
 
 func (o *ordered[K, V]) remove(key K) {
-	entry := o.index[key]
+	entry := o.find(key)
 	if entry == nil {
 		return
 	}
 	delete(o.index, key)
+	o.count--
 	if entry.prev == nil {
 		o.first = entry.next
 	} else {
@@ -94,20 +118,19 @@ func (o *ordered[K, V]) take() []V {
 // oldest goes early, so that no neighbor can make it grow without bound.
 type expiring[K comparable, V any] struct {
 	life    time.Duration
-	entries ordered[K, expiringEntry[K, V]]
+	entries ordered[K, expiringEntry[V]]
 }
 
 const maxExpiring = 1 << 17
 
-type expiringEntry[K comparable, V any] struct {
-	key   K
+type expiringEntry[V any] struct {
 	value V
 	until time.Duration
 }
 
 func (x *expiring[K, V]) put(now time.Duration, key K, value V) {
 	x.entries.remove(key)
-	x.entries.put(key, expiringEntry[K, V]{key, value, now + x.life})
+	x.entries.put(key, expiringEntry[V]{value, now + x.life})
 	x.expire(now)
 }
 
@@ -120,6 +143,6 @@ func (x *expiring[K, V]) get(now time.Duration, key K) (value V, ok bool) {
 
 func (x *expiring[K, V]) expire(now time.Duration) {
 	for x.entries.first != nil && (x.entries.first.value.until <= now || x.entries.len() > maxExpiring) {
-		x.entries.remove(x.entries.first.value.key)
+		x.entries.remove(x.entries.first.key)
 	}
 }
