@@ -176,3 +176,19 @@ func (h *host) resolve(l *link, a *adjacency, p engine.Packet) {
 		a.unsent = append(a.unsent, p)
 	}
 }
+
+func (h *host) regroup(_, _ engine.Flow) {}
+
+func (h *host) rules(flow engine.Flow) forward.Rules {
+	rules := forward.Rules{
+		HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Repairing: flow.Repairing,
+		Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst,
+	}
+	if flow.From.Addr.IsValid() {
+		rules.From = h.source(flow.From)
+	}
+	for _, b := range flow.Branches {
+		rules.Branches = append(rules.Branches, forward.Branch{To: b.To.Addr, Path: h.dataPath(b), HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate})
+	}
+	return rules
+}

@@ -38,12 +38,6 @@ type call struct {
 	done chan struct{}
 }
 
-// installed is a stream in the data path, and the entry it was built from.
-type installed struct {
-	forward.Stream
-	flow engine.Flow
-}
-
 func newLoop(h *host, e *engine.Engine) *loop {
 	return &loop{
 		engine: e, host: h, start: time.Now(), streams: map[engine.StreamID]*installed{},
@@ -138,38 +132,6 @@ func (l *loop) flush() {
 		close(done)
 	}
 	l.finished = nil
-}
-
-func (l *loop) install(flow engine.Flow) {
-	s := l.stream(flow.Stream)
-	if s.flow = flow; flow.Gone {
-		l.host.table.Remove(&s.Stream)
-		delete(l.streams, flow.Stream)
-		return
-	}
-	rules := forward.Rules{
-		HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Repairing: flow.Repairing,
-		Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst,
-	}
-	if flow.From.Addr.IsValid() {
-		rules.From = l.host.source(flow.From)
-	}
-	for _, b := range flow.Branches {
-		rules.Branches = append(rules.Branches, forward.Branch{To: b.To.Addr, Path: l.host.dataPath(b), HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate})
-	}
-	for _, handle := range flow.Locals {
-		if sink := l.server.Sink(handle); sink != nil {
-			rules.Sinks = append(rules.Sinks, sink)
-		}
-	}
-	l.host.table.Set(&s.Stream, rules)
-}
-
-func (l *loop) stream(id engine.StreamID) *installed {
-	if l.streams[id] == nil {
-		l.streams[id] = &installed{flow: engine.Flow{Stream: id}}
-	}
-	return l.streams[id]
 }
 
 // stopWhenQuiet ends the loop once nothing awaits an ACK, or ctx is done.

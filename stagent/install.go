@@ -1,0 +1,37 @@
+package stagent
+
+import (
+	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/forward"
+)
+
+// installed is a stream in the data path, and the entry it was built from.
+type installed struct {
+	forward.Stream
+	flow engine.Flow
+}
+
+// install joins an entry of the engine's to the host's sockets and to programs.
+func (l *loop) install(flow engine.Flow) {
+	s := l.stream(flow.Stream)
+	l.host.regroup(s.flow, flow)
+	if s.flow = flow; flow.Gone {
+		l.host.table.Remove(&s.Stream)
+		delete(l.streams, flow.Stream)
+		return
+	}
+	rules := l.host.rules(flow)
+	for _, handle := range flow.Locals {
+		if sink := l.server.Sink(handle); sink != nil {
+			rules.Sinks = append(rules.Sinks, sink)
+		}
+	}
+	l.host.table.Set(&s.Stream, rules)
+}
+
+func (l *loop) stream(id engine.StreamID) *installed {
+	if l.streams[id] == nil {
+		l.streams[id] = &installed{flow: engine.Flow{Stream: id}}
+	}
+	return l.streams[id]
+}
