@@ -39,7 +39,12 @@ type Packet struct {
 	Index int
 	// Sender is the link address that a native packet came from, if known.
 	Sender MAC
+	// Group is the link address that a native packet went to, unless that was ours.
+	Group MAC
 }
+
+// Multicast reports whether the packet was sent to a group, and so perhaps to others only.
+func (p *Packet) Multicast() bool { return p.Group != MAC{} || p.To.IsMulticast() }
 
 // Unwrap finds the ST packet in what a network delivered as "IP": all of it if
 // its version is 5, or the payload of a whole, intact protocol-5 datagram.

@@ -28,9 +28,10 @@ var (
 
 // nativeFilter takes version 5 that is meant for this host on this very
 // interface: a socket also hears the VLANs and bridges stacked on its own.
-func nativeFilter(index int, traffic Traffic) []bpf.Instruction {
+// The packet starts after framing bytes.
+func nativeFilter(index, framing int, traffic Traffic) []bpf.Instruction {
 	return append([]bpf.Instruction{
-		bpf.LoadAbsolute{Off: 0, Size: 1},
+		bpf.LoadAbsolute{Off: uint32(framing), Size: 1},
 		bpf.ALUOpConstant{Op: bpf.ALUOpShiftRight, Val: 4},
 		bpf.JumpIf{Cond: bpf.JumpNotEqual, Val: 5, SkipTrue: 4},
 		bpf.LoadExtension{Num: bpf.ExtType},
@@ -38,7 +39,7 @@ func nativeFilter(index int, traffic Traffic) []bpf.Instruction {
 		bpf.LoadExtension{Num: bpf.ExtInterfaceIndex},
 		bpf.JumpIf{Cond: bpf.JumpEqual, Val: uint32(index), SkipTrue: 1},
 		discard,
-		bpf.LoadConstant{Dst: bpf.RegX, Val: 0},
+		bpf.LoadConstant{Dst: bpf.RegX, Val: uint32(framing)},
 	}, byHID(traffic)...)
 }
 

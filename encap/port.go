@@ -113,32 +113,63 @@ type IP struct {
 	From, To netip.Addr
 	// DontFragment suits a probe. Data goes without, to survive a path that narrows.
 	DontFragment bool
+	// Through lists up to nine IP routers to pass on the way, and Strict allows no
+	// others. Only a routed path follows them.
+	Through []netip.Addr
+	Strict  bool
 }
 
-// Direct is the path for protocol 5 to a neighbor on the port's interface.
-// It is faster than Routed, but passes by the host's firewall.
+// Direct is the path for protocol 5 to a neighbor or a group on the port's
+// interface. It is faster than Routed, but passes by the host's firewall.
 func (p *Port) Direct(to MAC, ip IP) *Path {
 	// No router lies on the way, and with this flag the ID field may stay 0.
-	ip.DontFragment = true
+	ip.DontFragment, ip.Through = true, nil
 	return p.Native(to).wrap(ip)
 }
 
 // Routed is the path for protocol 5 by the kernel's routes.
 func (p *Port) Routed(ip IP) *Path {
 	path := &Path{socket: p.routed, addressLen: unix.SizeofSockaddrInet4}
-	path.address = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: ip.To.As4()}))
+	path.address = (*byte)(unsafe.Pointer(&unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: ip.firstStop().As4()}))
 	return path.wrap(ip)
 }
 
 func (p *Path) wrap(ip IP) *Path {
-	const ttl = 64
-	header := [ipHeaderLen]byte{0: 0x45, 8: ttl, 9: protocolST}
+	header := append(make([]byte, ipHeaderLen), ip.sourceRoute()...)
+	header[0], header[8], header[9] = 0x40|byte(len(header)/4), 64, protocolST
+	if ip.To.IsMulticast() {
+		// The group is for this link alone, and only here is anything reserved.
+		header[8] = 1
+	}
 	if ip.DontFragment {
 		header[6] = 0x40
 	}
 	copy(header[12:], ip.From.AsSlice())
-	copy(header[16:], ip.To.AsSlice())
-	p.ipAt, p.ipSum = len(p.header), sum(header[:])
-	p.header = append(p.header, header[:]...)
+	copy(header[16:], ip.firstStop().AsSlice())
+	p.ipAt, p.ipSum = len(p.header), sum(header)
+	p.header = append(p.header, header...)
 	return p
+}
+
+func (ip IP) firstStop() netip.Addr {
+	if len(ip.Through) > 0 {
+		return ip.Through[0]
+	}
+	return ip.To
+}
+
+// sourceRoute is the IP option that lists every stop after the first (RFC 791).
+func (ip IP) sourceRoute() []byte {
+	const noOp, loose, strict, firstSlot = 1, 131, 137, 4
+	if len(ip.Through) == 0 {
+		return nil
+	}
+	option := []byte{noOp, loose, byte(3 + 4*len(ip.Through)), firstSlot}
+	if ip.Strict {
+		option[1] = strict
+	}
+	for _, router := range ip.Through[1:] {
+		option = append(option, router.AsSlice()...)
+	}
+	return append(option, ip.To.AsSlice()...)
 }

@@ -15,14 +15,16 @@ import (
 // Reader receives ST packets from one socket. One goroutine may read while
 // another closes.
 type Reader struct {
-	waiter   *kernel.Waiter
-	fd       int
-	native   bool
+	waiter *kernel.Waiter
+	fd     int
+	native bool
+	// framed is set if each packet comes with its Ethernet header.
+	framed   bool
 	ring     *ring
 	slots    [][]byte
 	messages [batchSize]kernel.Message
 	vectors  [batchSize]unix.Iovec
-	senders  [batchSize]unix.RawSockaddrLinklayer
+	index    int
 	infos    [batchSize]packetInfo
 	packets  [batchSize]Packet
 	used     int
@@ -35,15 +37,21 @@ type packetInfo struct {
 	unix.Inet4Pktinfo
 }
 
-// ListenNative receives native ST on one interface.
-func ListenNative(index int, traffic Traffic) (*Reader, error) {
+// ListenNative receives native ST on the interface with the given index and
+// Ethernet address, which is nil if it has none.
+func ListenNative(index int, own net.HardwareAddr, traffic Traffic) (*Reader, error) {
+	kind, framing := unix.SOCK_DGRAM, 0
+	if len(own) == len(MAC{}) {
+		// Nothing but the header tells which group a frame was sent to.
+		kind, framing = unix.SOCK_RAW, etherHeaderLen
+	}
 	// With protocol 0 it hears nothing until the filter is on and it is bound.
-	fd, err := openSocket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK, 0)
+	fd, err := openSocket(unix.AF_PACKET, kind|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, err
 	}
-	r := &Reader{fd: fd, native: true}
-	if err = attach(fd, nativeFilter(index, traffic)); err == nil && traffic == BulkData {
+	r := &Reader{fd: fd, native: true, framed: framing > 0, index: index}
+	if err = attach(fd, nativeFilter(index, framing, traffic)); err == nil && traffic == BulkData {
 		r.ring, err = newRing(fd)
 	}
 	if err == nil {
@@ -73,9 +81,7 @@ func (r *Reader) start(setup error) (*Reader, error) {
 		m := &r.messages[i]
 		r.vectors[i].Base = &r.slots[i][0]
 		r.vectors[i].SetLen(len(r.slots[i]))
-		if m.Iov = &r.vectors[i]; r.native {
-			m.Name = (*byte)(unsafe.Pointer(&r.senders[i]))
-		} else {
+		if m.Iov = &r.vectors[i]; !r.native {
 			m.Control = (*byte)(unsafe.Pointer(&r.infos[i]))
 		}
 		m.SetIovlen(1)
@@ -97,20 +103,20 @@ func (r *Reader) ReadBatch() ([]Packet, error) {
 
 func (r *Reader) read(fd uintptr) (count int, errno unix.Errno) {
 	if r.ring != nil {
-		return r.ring.read(fd, r.packets[:], r.slots)
-	}
-	for i := range r.used {
-		if r.native {
-			r.messages[i].Namelen = unix.SizeofSockaddrLinklayer
-		} else {
-			r.messages[i].SetControllen(int(unsafe.Sizeof(packetInfo{})))
+		count, errno = r.ring.read(fd, r.packets[:], r.slots)
+		for i := range count {
+			r.unframe(&r.packets[i], r.packets[i].Data)
 		}
+		return count, errno
+	}
+	for i := 0; i < r.used && !r.native; i++ {
+		r.messages[i].SetControllen(int(unsafe.Sizeof(packetInfo{})))
 	}
 	r.used, errno = kernel.Transfer(unix.SYS_RECVMMSG, fd, r.messages[:])
 	for i := range r.used {
 		data := r.slots[i][:r.messages[i].Len]
 		if r.native {
-			r.packets[count] = nativePacket(data, &r.senders[i])
+			r.unframe(&r.packets[count], data)
 			count++
 		} else if p, ok := Unwrap(data); ok {
 			p.Index = int(r.infos[i].Ifindex)
@@ -121,12 +127,12 @@ func (r *Reader) read(fd uintptr) (count int, errno unix.Errno) {
 	return count, errno
 }
 
-func nativePacket(data []byte, sender *unix.RawSockaddrLinklayer) Packet {
-	p := Packet{Data: data, Index: int(sender.Ifindex)}
-	if sender.Halen == uint8(len(p.Sender)) {
-		p.Sender = MAC(sender.Addr[:])
+func (r *Reader) unframe(p *Packet, frame []byte) {
+	if *p = (Packet{Data: frame, Index: r.index}); r.framed && len(frame) >= etherHeaderLen {
+		if p.Data, p.Sender = frame[etherHeaderLen:], MAC(frame[6:]); frame[0]&1 != 0 {
+			p.Group = MAC(frame)
+		}
 	}
-	return p
 }
 
 // Overruns counts the native packets that the kernel dropped because they were

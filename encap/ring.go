@@ -24,11 +24,6 @@ const (
 	blockSize  = 64 << 10
 )
 
-type frame struct {
-	unix.Tpacket2Hdr
-	sender unix.RawSockaddrLinklayer
-}
-
 func newRing(fd int) (*ring, error) {
 	layout := unix.TpacketReq{Block_size: blockSize, Block_nr: socketBuffer / blockSize, Frame_size: frameSize, Frame_nr: frameCount}
 	err := errors.Join(
@@ -44,12 +39,12 @@ func newRing(fd int) (*ring, error) {
 	return &ring{memory: memory}, err
 }
 
-func (r *ring) frame(i int) (*frame, []byte) {
+func (r *ring) frame(i int) (*unix.Tpacket2Hdr, []byte) {
 	bytes := r.memory[(i+frameCount)%frameCount*frameSize:][:frameSize]
-	return (*frame)(unsafe.Pointer(&bytes[0])), bytes
+	return (*unix.Tpacket2Hdr)(unsafe.Pointer(&bytes[0])), bytes
 }
 
-// read gives back the last batch's frames, and fills packets from the next ones.
+// read gives back the last batch's frames, and sets each packet's Data to one of the next.
 func (r *ring) read(fd uintptr, packets []Packet, slots [][]byte) (int, unix.Errno) {
 	for ; r.held > 0; r.held-- {
 		f, _ := r.frame(r.next - r.held)
@@ -61,7 +56,7 @@ func (r *ring) read(fd uintptr, packets []Packet, slots [][]byte) (int, unix.Err
 		if status&unix.TP_STATUS_USER == 0 {
 			break
 		}
-		data := bytes[f.Net:][:f.Snaplen]
+		data := bytes[f.Mac:][:f.Snaplen]
 		if status&unix.TP_STATUS_COPY != 0 {
 			n, err := unix.Read(int(fd), slots[r.held])
 			if err == unix.ENETDOWN {
@@ -70,7 +65,7 @@ func (r *ring) read(fd uintptr, packets []Packet, slots [][]byte) (int, unix.Err
 			}
 			data = slots[r.held][:max(0, n)]
 		}
-		packets[r.held] = nativePacket(data, &f.sender)
+		packets[r.held].Data = data
 	}
 	if r.held == 0 {
 		return 0, unix.EAGAIN

@@ -10,7 +10,6 @@ import (
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
-	"github.com/st2-net/st2/stagent/internal/forward"
 )
 
 const (
@@ -114,31 +113,6 @@ func (h *host) forgetNeighbors(known func(engine.Via) bool) {
 	}
 }
 
-// source describes a previous hop to the data path.
-func (h *host) source(via engine.Via) forward.Source {
-	a := h.adjacency(via)
-	a.inUse = true
-	return forward.Source{Addr: via.Addr, Index: h.links[via.Link].iface.Index, MAC: a.mac}
-}
-
-// dataPath returns nil if the branch cannot be sent on yet.
-func (h *host) dataPath(b engine.Branch) *encap.Path {
-	l, a := h.links[b.To.Link], h.adjacency(b.To)
-	a.inUse = true
-	ip := encap.IP{From: a.source, To: b.To.Addr}
-	switch {
-	case l.data == nil:
-		return nil
-	case b.Carrier == engine.Native && l.reaches(a):
-		return l.data.Native(a.mac)
-	case b.Carrier == engine.Native:
-		return nil
-	case a.mac != encap.MAC{}:
-		return l.data.Direct(a.mac, ip)
-	}
-	return l.data.Routed(ip)
-}
-
 // reaches reports whether a native packet can be addressed to the neighbor.
 func (l *link) reaches(a *adjacency) bool { return a.mac != encap.MAC{} || l.iface.HardwareAddr == nil }
 
@@ -146,11 +120,19 @@ func (l *link) reaches(a *adjacency) bool { return a.mac != encap.MAC{} || l.ifa
 // keeps its ARP entry for the neighbor fresh.
 func (h *host) send(packets []engine.Packet) {
 	for _, p := range packets {
-		l, a := h.links[p.To.Link], h.adjacency(p.To)
-		switch {
-		case l.control == nil || !l.Up:
+		l := h.links[p.To.Link]
+		if l.control == nil || !l.Up {
+			continue
+		}
+		if p.To.Addr.IsMulticast() {
+			h.writer.Add(groupPath(l.control, p.Carrier, p.From, p.To.Addr), nil, p.Bytes, &l.sendFailures)
+			continue
+		}
+		switch a := h.adjacency(p.To); {
+		case !h.canFollow(p.Route):
+			l.sendFailures.Add(1)
 		case p.Carrier == engine.IP:
-			path := l.control.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0})
+			path := l.control.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0, Through: p.Route.Hops, Strict: p.Route.Strict})
 			const ipHeaderLen = 20
 			padding := make([]byte, max(0, p.PadTo-ipHeaderLen-len(p.Bytes)))
 			h.writer.Add(path, nil, append(p.Bytes, padding...), &l.sendFailures)
@@ -175,20 +157,4 @@ func (h *host) resolve(l *link, a *adjacency, p engine.Packet) {
 	if len(a.unsent) < maxUnsent {
 		a.unsent = append(a.unsent, p)
 	}
-}
-
-func (h *host) regroup(_, _ engine.Flow) {}
-
-func (h *host) rules(flow engine.Flow) forward.Rules {
-	rules := forward.Rules{
-		HIDs: flow.HIDs, Origin: flow.Origin, Paced: flow.Paced, Repairing: flow.Repairing,
-		Rate: flow.Rate, Overhead: flow.Overhead, Burst: flow.Burst,
-	}
-	if flow.From.Addr.IsValid() {
-		rules.From = h.source(flow.From)
-	}
-	for _, b := range flow.Branches {
-		rules.Branches = append(rules.Branches, forward.Branch{To: b.To.Addr, Path: h.dataPath(b), HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate})
-	}
-	return rules
 }

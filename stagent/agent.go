@@ -75,6 +75,7 @@ func (a *Agent) start(config Config) error {
 		Rand:     rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		Epoch:    uint32(time.Now().Unix()),
 		HoldDown: a.holdDown,
+		Limits:   config.limits(),
 	}))
 	a.server = control.NewServer(a.socket, a.loop, table, a.log)
 	a.loop.server = a.server

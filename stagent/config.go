@@ -1,12 +1,14 @@
 package stagent
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/stagent/internal/config"
+	"github.com/st2-net/st2/stagent/internal/engine"
 )
 
 // Config describes an agent. The zero value is one that serves only its own
@@ -27,6 +29,17 @@ type Config struct {
 	// unclean stop, so that its neighbors notice (HelloTimerHoldDown in RFC 1190).
 	// Zero means 10 s. A negative value means none, which a file or flag writes as 0.
 	HoldDown time.Duration
+	// MaxStreams (max-streams) bounds the streams that start, pass or end here.
+	// Zero means 30,000.
+	MaxStreams int
+	// MaxTargets (max-targets) bounds the targets of one stream. Zero means 10,000.
+	MaxTargets int
+	// MaxPending (max-pending) bounds the targets that one neighbor has asked for
+	// and that are yet to answer. Zero means 20,000.
+	MaxPending int
+	// ControlRate (control-rate) bounds the control messages a second from one
+	// neighbor, apart from its HELLOs. Zero means 100,000.
+	ControlRate int
 	// Links ([[link]]) are the interfaces on which the agent speaks ST.
 	Links []Link
 	// Peers ([[peer]]) are the agents that it reaches across plain IP.
@@ -48,6 +61,12 @@ type Link struct {
 	// Ingress (ingress) is where the link's data is read: "tun" or "socket".
 	// Empty means "tun".
 	Ingress string
+	// Multicast (multicast) is "auto", to use one copy for several agents on the
+	// link where it is seen to reach them, or "off". Empty means "auto".
+	Multicast string
+	// MaxPrecedence (max-precedence) is the highest precedence that a stream
+	// arriving by the link may claim. Nil allows any.
+	MaxPrecedence *uint8
 }
 
 // Peer is an agent on the far side of a plain IP network.
@@ -58,7 +77,15 @@ type Peer struct {
 	Routes []netip.Prefix
 	// Rate (rate) is the most to admit toward the peer. Zero means no limit.
 	Rate flowspec.Rate
+	// MaxPrecedence (max-precedence) is as for a Link.
+	MaxPrecedence *uint8
 }
+
+func (c *Config) limits() engine.Limits {
+	return engine.Limits{Streams: cmp.Or(c.MaxStreams, 30_000), Targets: cmp.Or(c.MaxTargets, 10_000), Pending: cmp.Or(c.MaxPending, 20_000)}
+}
+
+func (c *Config) controlRate() int { return cmp.Or(c.ControlRate, 100_000) }
 
 // configSchema serves the file, the flags and Validate alike.
 var configSchema = config.Schema[Config]{
@@ -67,16 +94,23 @@ var configSchema = config.Schema[Config]{
 	config.Scalar("address", config.Address, func(c *Config) *netip.Addr { return &c.Address }),
 	config.Scalar("tun", config.Device, func(c *Config) *string { return &c.TUN }),
 	config.Scalar("hold-down", config.Delay, func(c *Config) *time.Duration { return &c.HoldDown }),
+	config.Scalar("max-streams", config.Limit, func(c *Config) *int { return &c.MaxStreams }),
+	config.Scalar("max-targets", config.Limit, func(c *Config) *int { return &c.MaxTargets }),
+	config.Scalar("max-pending", config.Limit, func(c *Config) *int { return &c.MaxPending }),
+	config.Scalar("control-rate", config.Limit, func(c *Config) *int { return &c.ControlRate }),
 	config.Tables("link", func(c *Config) *[]Link { return &c.Links },
 		config.Scalar("name", config.Interfaces, func(l *Link) *string { return &l.Name }),
 		config.Scalar("rate", config.Rate, func(l *Link) *flowspec.Rate { return &l.Rate }),
 		config.Scalar("encap", config.OneOf("an encapsulation", "auto", "native", "ip"), func(l *Link) *string { return &l.Encap }),
 		config.Scalar("ingress", config.OneOf("an ingress", "tun", "socket"), func(l *Link) *string { return &l.Ingress }),
+		config.Scalar("multicast", config.OneOf("a multicast setting", "auto", "off"), func(l *Link) *string { return &l.Multicast }),
+		config.Scalar("max-precedence", config.Precedence, func(l *Link) **uint8 { return &l.MaxPrecedence }),
 	),
 	config.Tables("peer", func(c *Config) *[]Peer { return &c.Peers },
 		config.Scalar("address", config.Address, func(p *Peer) *netip.Addr { return &p.Address }),
 		config.List("route", config.Route, func(p *Peer) *[]netip.Prefix { return &p.Routes }),
 		config.Scalar("rate", config.Rate, func(p *Peer) *flowspec.Rate { return &p.Rate }),
+		config.Scalar("max-precedence", config.Precedence, func(p *Peer) **uint8 { return &p.MaxPrecedence }),
 	),
 }
 

@@ -12,11 +12,12 @@ import (
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/inbox"
 	"github.com/st2-net/st2/tun"
 )
 
 // host is the engine's connection to the machine: its devices, sockets and
-// routes. Its readers use only the table, the queues and strays; all else
+// routes. Its readers use only the table, the inbox and strays; all else
 // belongs to the loop.
 type host struct {
 	config Config
@@ -28,9 +29,8 @@ type host struct {
 	device    *tun.Device
 	ipReaders []*encap.Reader
 	readers   sync.WaitGroup
-	// HELLOs have a queue of their own, so that other messages cannot starve them.
-	urgent, ordinary chan controlPacket
-	strays           strays
+	inbox     *inbox.Inbox
+	strays    strays
 
 	// links are indexed by engine.LinkID. A name keeps its id for good.
 	links   []*link
@@ -48,7 +48,7 @@ type host struct {
 func newHost(config Config, routes *route.Table, table *forward.Table, log *slog.Logger) *host {
 	return &host{
 		config: config, log: log, routes: routes, table: table,
-		urgent: make(chan controlPacket, urgentQueue), ordinary: make(chan controlPacket, ordinaryQueue),
+		inbox:   inbox.New(config.controlRate()),
 		byIndex: map[int]*link{}, peers: map[netip.Addr]*link{},
 		adjacent: map[engine.Via]*adjacency{}, warned: map[netip.Addr]bool{},
 	}
@@ -93,6 +93,7 @@ func (h *host) open(setLink func(engine.Link)) error {
 func (h *host) close() {
 	for _, l := range h.links {
 		h.detach(l)
+		l.leaveGroups()
 	}
 	for _, r := range h.ipReaders {
 		_ = r.Close()

@@ -1,7 +1,6 @@
 package stagent
 
 import (
-	"bytes"
 	"errors"
 	"net"
 	"net/netip"
@@ -12,20 +11,11 @@ import (
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/inbox"
 )
 
-const (
-	urgentQueue   = 1024
-	ordinaryQueue = 4096
-	// Offsets in a control packet.
-	opCodeAt = scmp.HeaderLen
-	senderAt = scmp.HeaderLen + 12
-	// maxWarned bounds how many strangers the log mentions.
-	maxWarned = 64
-)
-
-// controlPacket owns its bytes.
-type controlPacket struct{ encap.Packet }
+// maxWarned bounds how many strangers the log mentions.
+const maxWarned = 64
 
 type batchReader interface {
 	ReadBatch() ([]encap.Packet, error)
@@ -51,19 +41,11 @@ func (h *host) read(r batchReader) {
 
 func (h *host) stray(p *encap.Packet, reason scmp.Reason) {
 	if reason == scmp.NoError {
-		queue, own := h.ordinary, controlPacket{*p}
-		if len(p.Data) > opCodeAt && scmp.Op(p.Data[opCodeAt]) == scmp.Hello {
-			queue = h.urgent
-		}
-		own.Data = bytes.Clone(p.Data)
-		select {
-		case queue <- own:
-			return
-		default:
-			reason = scmp.DropNoResrc
-		}
+		reason = h.inbox.Put(p)
 	}
-	h.countStray(p, reason)
+	if reason != scmp.NoError {
+		h.countStray(p, reason)
+	}
 }
 
 func (h *host) countStray(p *encap.Packet, reason scmp.Reason) {
@@ -77,17 +59,21 @@ func (h *host) countStray(p *encap.Packet, reason scmp.Reason) {
 
 // identify finds which neighbor a control packet is from. Only peers, and
 // agents on configured links, are listened to.
-func (h *host) identify(p controlPacket, known func(engine.Via) bool) (engine.Via, engine.Carrier, bool) {
+func (h *host) identify(p *encap.Packet, known func(engine.Via) bool) (engine.Via, engine.Carrier, bool) {
+	// To answer a group's probe is to say that its data would be taken.
+	if l := h.byIndex[p.Index]; p.Multicast() && (l == nil || l.groups == nil || !l.groups.Hears(p)) {
+		return engine.Via{}, engine.Auto, false
+	}
 	if peer := h.peers[p.From]; peer != nil {
 		via := engine.Via{Link: peer.ID, Addr: p.From}
-		h.calledAs(via, p.To)
+		if !p.Multicast() {
+			h.calledAs(via, p.To)
+		}
 		return via, engine.IP, true
 	}
 	addr, carrier := p.From, engine.IP
 	if !addr.IsValid() {
-		if carrier = engine.Native; len(p.Data) >= senderAt+4 {
-			addr = netip.AddrFrom4([4]byte(p.Data[senderAt:]))
-		}
+		addr, carrier = inbox.ClaimedSender(p), engine.Native
 	}
 	// No IP router passes native ST on, so only protocol 5 can come from afar.
 	l := h.byIndex[p.Index]
@@ -117,8 +103,8 @@ func (h *host) linkTo(addr netip.Addr, index int) *link {
 	return h.byIndex[ways[at].Index]
 }
 
-func (h *host) stranger(p controlPacket, addr netip.Addr) {
-	h.countStray(&p.Packet, scmp.AccessDenied)
+func (h *host) stranger(p *encap.Packet, addr netip.Addr) {
+	h.countStray(p, scmp.AccessDenied)
 	if !h.warned[addr] && len(h.warned) < maxWarned {
 		h.warned[addr] = true
 		h.log.Warn("ignoring an agent that is on none of our links: to let it in, add --peer "+addr.String(), "from", addr)

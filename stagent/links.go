@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"maps"
+	"math"
 	"net/netip"
 	"path"
 	"slices"
@@ -29,6 +30,9 @@ type link struct {
 	peer     netip.Addr
 	wantsTUN bool
 	steered  bool
+	// groups is nil unless the link is an Ethernet that exists.
+	groups         *encap.Groups
+	wantsMulticast bool
 
 	// Data and control each have their own port, so that a link that is full
 	// of data still carries HELLOs.
@@ -37,14 +41,16 @@ type link struct {
 	sendFailures  atomic.Uint64
 }
 
-func (h *host) addLink(state engine.Link) *link {
-	state.ID, state.MaxPrecedence = engine.LinkID(len(h.links)), 255
+func (h *host) addLink(state engine.Link, maxPrecedence *uint8) *link {
+	if state.ID, state.MaxPrecedence = engine.LinkID(len(h.links)), math.MaxUint8; maxPrecedence != nil {
+		state.MaxPrecedence = *maxPrecedence
+	}
 	h.links = append(h.links, &link{Link: state})
 	return h.links[state.ID]
 }
 
 func (h *host) addPeer(peer Peer) error {
-	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true})
+	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true}, peer.MaxPrecedence)
 	l.peer, h.peers[peer.Address] = peer.Address, l
 	return l.openPorts()
 }
@@ -84,7 +90,8 @@ func (h *host) refresh(setLink func(engine.Link)) {
 		}
 		present[i.Name] = i
 		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }) {
-			l := h.addLink(engine.Link{Name: i.Name, Rate: config.Rate, Carrier: carriers[config.Encap]})
+			l := h.addLink(engine.Link{Name: i.Name, Rate: config.Rate, Carrier: carriers[config.Encap]}, config.MaxPrecedence)
+			l.wantsMulticast = config.Multicast != "off"
 			if l.wantsTUN = config.Ingress != "socket"; l.Rate == 0 {
 				h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
 			}
@@ -118,6 +125,7 @@ func (h *host) refreshLink(l *link, now route.Interface, setLink func(engine.Lin
 			// It is another interface under the old name.
 			l.Up = false
 			setLink(l.Link)
+			l.leaveGroups()
 		}
 		if l.iface = now; now.Index != 0 {
 			h.attach(l)
@@ -128,6 +136,16 @@ func (h *host) refreshLink(l *link, now route.Interface, setLink func(engine.Lin
 	l.Up, l.MTU, l.Framing = now.Up && l.control != nil, now.MTU, 0
 	if now.HardwareAddr != nil {
 		l.Framing = etherHeaderLen
+	}
+	if l.Multicast = l.wantsMulticast && now.HardwareAddr != nil; l.Multicast && l.groups == nil {
+		l.groups = encap.NewGroups(now.Index)
+	}
+}
+
+func (l *link) leaveGroups() {
+	if l.groups != nil {
+		l.groups.Close()
+		l.groups = nil
 	}
 }
 
@@ -144,7 +162,7 @@ func (h *host) attach(l *link) {
 	}
 	err := l.openPorts()
 	for _, traffic := range []encap.Traffic{encap.Control, data} {
-		r, failure := encap.ListenNative(l.iface.Index, traffic)
+		r, failure := encap.ListenNative(l.iface.Index, l.iface.HardwareAddr, traffic)
 		if err = cmp.Or(err, failure); failure == nil {
 			l.readers = append(l.readers, r)
 			h.read(r)

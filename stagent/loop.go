@@ -7,6 +7,7 @@ import (
 	"github.com/st2-net/st2/stagent/internal/control"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/inbox"
 	"github.com/st2-net/st2/stagent/status"
 )
 
@@ -54,10 +55,7 @@ func (l *loop) run() {
 	var farewell <-chan struct{}
 	for farewell == nil || !l.engine.Quiet() {
 		select {
-		case p := <-l.host.urgent:
-			l.receive(p)
-		case p := <-l.host.ordinary:
-			l.receive(p)
+		case <-l.host.inbox.Ready:
 		case c := <-l.calls:
 			l.call(c)
 		case <-l.host.routes.Changed():
@@ -65,6 +63,7 @@ func (l *loop) run() {
 		case <-timer.C:
 		case <-sweep.C:
 			l.host.forgetNeighbors(l.engine.Knows)
+			l.host.inbox.Sweep()
 		case ctx := <-l.stop:
 			farewell = ctx.Done()
 		case <-farewell:
@@ -82,13 +81,11 @@ func (l *loop) run() {
 // takeWaiting handles inputs that are ready. All HELLOs are among them, so that
 // a delay of our own is not taken for a neighbor's silence.
 func (l *loop) takeWaiting() {
-	for range len(l.host.urgent) {
-		l.receive(<-l.host.urgent)
+	for _, item := range l.host.inbox.Take(inputsPerFlush) {
+		l.receive(item)
 	}
 	for range inputsPerFlush {
 		select {
-		case p := <-l.host.ordinary:
-			l.receive(p)
 		case c := <-l.calls:
 			l.call(c)
 		default:
@@ -97,9 +94,13 @@ func (l *loop) takeWaiting() {
 	}
 }
 
-func (l *loop) receive(p controlPacket) {
-	if from, carrier, ok := l.host.identify(p, l.engine.Knows); ok {
-		l.engine.Receive(l.now(), from, carrier, p.Data)
+func (l *loop) receive(item *inbox.Item) {
+	switch from, carrier, ok := l.host.identify(&item.Packet, l.engine.Knows); {
+	case !ok:
+	case item.OverRate:
+		l.engine.Decline(l.now(), from, carrier, item.Data, l.host.config.controlRate())
+	default:
+		l.engine.Receive(l.now(), from, carrier, item.Data)
 	}
 }
 

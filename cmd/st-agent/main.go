@@ -14,11 +14,15 @@ import (
 // settings are the flags that are also keys of the configuration file.
 func settings() []cli.Flag {
 	return []cli.Flag{
-		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket]"},
-		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE]"},
+		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket][,multicast=auto|off][,max-precedence=N]"},
+		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE][,max-precedence=N]"},
 		&cli.StringFlag{Name: "address", Usage: "answer to `ADDR` too, and prefer it"},
 		&cli.StringFlag{Name: "tun", Usage: "the TUN device's `NAME`, or none", DefaultText: "st0"},
 		&cli.StringFlag{Name: "hold-down", Usage: "after a crash, take no streams for this `TIME`", DefaultText: "10s"},
+		&cli.StringFlag{Name: "max-streams", Usage: "hold at most `N` streams", DefaultText: "30000"},
+		&cli.StringFlag{Name: "max-targets", Usage: "allow a stream at most `N` targets", DefaultText: "10000"},
+		&cli.StringFlag{Name: "max-pending", Usage: "let a neighbor await at most `N` targets at once", DefaultText: "20000"},
+		&cli.StringFlag{Name: "control-rate", Usage: "take at most `N` control messages a second from a neighbor", DefaultText: "100000"},
 		&cli.StringFlag{Name: "socket-group", Usage: "let members of this `GROUP` use the control socket"},
 	}
 }

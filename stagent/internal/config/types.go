@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"path"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 	"unicode"
@@ -29,6 +30,10 @@ var (
 	Route = Type[netip.Prefix]{Example: "198.51.100.0/24", Parse: parsePrefix, Check: checkRoute}
 	// Delay is a duration. The zero value means unset, so a user's 0 becomes negative.
 	Delay = Type[time.Duration]{Example: "10s", Integer: true, Parse: parseDelay}
+	// Limit is a positive count.
+	Limit = Type[int]{Example: "10000", Integer: true, Parse: parseLimit, Check: checkLimit}
+	// Precedence is nil if it is unset, for 0 is a value like any other.
+	Precedence = Type[*uint8]{Example: "100", Integer: true, Parse: parsePrecedence}
 	// SocketPath fits in the address of a Unix socket.
 	SocketPath = Type[string]{Example: "/run/st-agent/control.sock", Parse: verbatim, Check: checkSocketPath}
 	// UnixGroup is a group's name or number. It is not looked up here.
@@ -115,6 +120,31 @@ func parseDelay(text string) (time.Duration, error) {
 		return -1, nil
 	}
 	return delay, nil
+}
+
+const maxLimit = 100_000_000
+
+func parseLimit(text string) (int, error) {
+	count, err := strconv.Atoi(strings.ReplaceAll(text, "_", ""))
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a count: write a whole number from 1 to %d, in digits alone", text, maxLimit)
+	}
+	return count, checkLimit(count)
+}
+
+func checkLimit(count int) error {
+	if count < 1 || count > maxLimit {
+		return fmt.Errorf("%d cannot be a limit: write a number from 1 to %d, or leave it out for the default", count, maxLimit)
+	}
+	return nil
+}
+
+func parsePrecedence(text string) (*uint8, error) {
+	number, err := strconv.ParseUint(text, 10, 8)
+	if err != nil {
+		return nil, fmt.Errorf("%q is not a precedence: write a number from 0 to 255", text)
+	}
+	return new(uint8(number)), nil
 }
 
 func checkSocketPath(name string) error {

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"sync/atomic"
 
 	"github.com/st2-net/st2/stagent/status"
@@ -21,7 +22,8 @@ func (s *Stream) Count(out *status.Stream) {
 		b.count(out.Drops)
 	}
 	for i := range out.NextHops {
-		if hop, b := &out.NextHops[i], s.branches[out.NextHops[i].Address]; b != nil {
+		hop := &out.NextHops[i]
+		if b := s.branches[cmp.Or(hop.Group, hop.Address)]; b != nil {
 			hop.Packets, hop.Drops = b.packets.Load(), map[string]uint64{}
 			b.count(hop.Drops)
 		}

@@ -31,7 +31,7 @@ func wire(t *testing.T) (native, ip *encap.Path, readers [2]*encap.Reader) {
 			return err
 		}
 		to = encap.MAC(w.HardwareAddr)
-		if readers[0], err = encap.ListenNative(w.Index, encap.BulkData); err == nil {
+		if readers[0], err = encap.ListenNative(w.Index, w.HardwareAddr, encap.BulkData); err == nil {
 			readers[1], err = encap.ListenIP(encap.Data)
 		}
 		return err
@@ -160,5 +160,57 @@ func TestAReplacedHIDStopsAndOneTakenOverIsLeftAlone(t *testing.T) {
 	table.Remove(first)
 	if table.byHID.Get(100) != nil || table.byHID.Get(101).stream != second {
 		t.Error("the table is wrong")
+	}
+}
+
+func TestMulticastIsTakenOnlyFromThePreviousHopsGroup(t *testing.T) {
+	group := encap.Group{IP: netip.MustParseAddr("224.1.0.9"), MAC: encap.MAC{1, 0, 0x5e, 1, 0, 9}}
+	table, stream, local, from := NewTable(), &Stream{}, &sink{}, previous
+	from.Group = group
+	table.Set(stream, Rules{HIDs: []uint16{100}, From: from, Rate: 1e9, Sinks: []Sink{local}})
+	ours, theirs := packet(scmp.Header{HID: 100, Priority: 1}, 10).Data, packet(scmp.Header{HID: 100}, 10).Data
+	table.NewWorker().Forward([]encap.Packet{
+		{Data: ours, Index: 3, Sender: from.MAC, Group: group.MAC},
+		{Data: ours, Index: 3, From: near, To: group.IP},
+		{Data: theirs, Index: 3, Sender: from.MAC, Group: encap.MAC{1, 0, 0x5e, 1, 0, 8}},
+		{Data: theirs, Index: 3, Sender: encap.MAC{2}, Group: group.MAC},
+		{Data: theirs, Index: 4, Sender: from.MAC, Group: group.MAC},
+		{Data: theirs, Index: 3, From: near, To: group.IP.Next()},
+		{Data: theirs, Index: 3, From: far, To: group.IP},
+		{Data: packet(scmp.Header{HID: 101}, 10).Data, Index: 3, Sender: from.MAC, Group: group.MAC},
+	}, noStrays(t))
+	if drops := counters(stream).Drops; local.byPriority != [priorities]int{1: 2} || len(drops) != 0 {
+		t.Errorf("by priority, %v passed, and the drops are %v", local.byPriority, drops)
+	}
+}
+
+func TestStreamsThatShareAReservationShareItsRate(t *testing.T) {
+	native, _, _ := wire(t)
+	for _, paced := range []bool{false, true} {
+		const rate flowspec.Rate = 1
+		table, streams := NewTable(), []*Stream{{}, {}}
+		for _, s := range streams {
+			table.Set(s, Rules{Origin: true, Paced: paced, Rate: rate, Burst: 1000, Branches: []Branch{
+				{To: far, Path: native, HID: 200, MaxPacket: 1500, Rate: rate, Pool: 1, PoolRate: rate},
+			}})
+		}
+		worker, waits, lost := table.NewWorker(), 0, uint64(0)
+		for _, s := range streams {
+			for range 10 {
+				if worker.Originate(s, packet(scmp.Header{HID: 4}, 100).Data) > 0 {
+					waits++
+				}
+			}
+			lost += counters(s).Drops["over_rate"]
+		}
+		if worker.Flush(); paced && (waits != 19 || lost != 0) || !paced && (waits != 0 || lost != 10) {
+			t.Errorf("paced %v: %d packets had to wait, and %d were lost", paced, waits, lost)
+		}
+		for _, s := range streams {
+			table.Remove(s)
+		}
+		if len(table.pools) != 0 {
+			t.Error("the pool outlived its streams")
+		}
 	}
 }

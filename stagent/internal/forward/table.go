@@ -21,10 +21,11 @@ import (
 type Table struct {
 	byHID hid.Table[entry]
 	start time.Time
+	pools map[uint64]*pool
 }
 
 // NewTable returns an empty table.
-func NewTable() *Table { return &Table{start: time.Now()} }
+func NewTable() *Table { return &Table{start: time.Now(), pools: map[uint64]*pool{}} }
 
 // Sink is a local program. Deliver must not wait or keep the packet, and
 // reports false if there is no room for it.
@@ -37,6 +38,8 @@ type Source struct {
 	Index int
 	// MAC is unset until it is known.
 	MAC encap.MAC
+	// Group, if set, is where it may multicast the stream.
+	Group encap.Group
 }
 
 // Rules say what to do with one stream's packets.
@@ -65,6 +68,9 @@ type Branch struct {
 	HID       uint16
 	MaxPacket int
 	Rate      flowspec.Rate
+	// Pool, if not 0, names a reservation of PoolRate that other streams use too.
+	Pool     uint64
+	PoolRate flowspec.Rate
 }
 
 // Stream is what outlasts changes to a stream's Rules: its bucket and counters.
@@ -91,6 +97,7 @@ type entry struct {
 	// allowed is indexed by priority.
 	allowed [priorities]resv.Allowance
 	copies  []branch
+	pooled  bool
 }
 
 type branch struct {
@@ -98,6 +105,7 @@ type branch struct {
 	*branchState
 	// allowed is set only on a branch that reserved less than the stream sends.
 	allowed *[priorities]resv.Allowance
+	shared  *share
 }
 
 // Set puts rules in force for s.
@@ -114,6 +122,9 @@ func (t *Table) Set(s *Stream, rules Rules) {
 		if b.Rate < rules.Rate {
 			next.allowed = new(rules.allowances(b.Rate))
 		}
+		if b.Pool != 0 {
+			next.shared, e.pooled = t.share(b, rules), true
+		}
 		e.copies = append(e.copies, next)
 	}
 	for _, id := range rules.HIDs {
@@ -128,6 +139,11 @@ func (t *Table) Remove(s *Stream) { t.withdraw(s.current.Swap(nil)) }
 func (t *Table) withdraw(old *entry) {
 	if old == nil {
 		return
+	}
+	for _, b := range old.copies {
+		if b.shared != nil {
+			t.unshare(b.Pool)
+		}
 	}
 	for _, id := range old.HIDs {
 		if t.byHID.Get(id) == old {

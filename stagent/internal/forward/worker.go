@@ -32,6 +32,8 @@ func (w *Worker) Forward(batch []encap.Packet, stray Stray) {
 			continue
 		}
 		switch e := w.table.byHID.Get(packet.HID()); {
+		case in.Multicast() && (e == nil || !e.From.multicasts(in)):
+			// It is for other agents on the link, whose HIDs mean nothing here.
 		case e == nil:
 			stray(in, scmp.HIDUnknown)
 		case !e.From.sent(in):
@@ -55,6 +57,15 @@ func (s *Source) sent(p *encap.Packet) bool {
 	return s.Index != 0 && (p.Sender == s.MAC || p.Sender == encap.MAC{} || s.MAC == encap.MAC{})
 }
 
+// multicasts reports whether p is from s to its group. Any agent on the link may
+// use the same group and HID, so the sender must be known for certain.
+func (s *Source) multicasts(p *encap.Packet) bool {
+	if p.From.IsValid() {
+		return p.Index == s.Index && p.From == s.Addr && p.To == s.Group.IP
+	}
+	return p.Index == s.Index && p.Sender == s.MAC && p.Group == s.Group.MAC
+}
+
 // Originate queues a local program's packet, which must stay as it is until
 // Flush. If the stream is paced and ahead of its rate, nothing is queued and
 // the result is how long to wait before trying again.
@@ -67,7 +78,13 @@ func (w *Worker) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
 		s.noPath.Add(1)
 		return 0
 	}
-	if wait = w.pass(e, packet, time.Since(w.table.start)); wait > 0 && !e.Paced {
+	now := time.Since(w.table.start)
+	if e.Paced && e.pooled {
+		if wait = e.turn(now); wait > 0 {
+			return wait
+		}
+	}
+	if wait = w.pass(e, packet, now); wait > 0 && !e.Paced {
 		s.overRate.Add(1)
 		return 0
 	}
@@ -110,7 +127,8 @@ func (b *branch) refuses(size int, priority uint8, now time.Duration, cost int) 
 		return &b.sendFailed
 	case size > b.MaxPacket:
 		return &b.tooBig
-	case b.allowed != nil && b.bucket.Take(b.allowed[priority], now, cost) > 0:
+	case b.allowed != nil && b.bucket.Take(b.allowed[priority], now, cost) > 0,
+		b.shared != nil && b.shared.bucket.Take(b.shared.allowed[priority], now, cost) > 0:
 		return &b.overRate
 	}
 	return nil
