@@ -29,8 +29,8 @@ func NewAllowance(rate flowspec.Rate, burst int, jitter time.Duration) Allowance
 }
 
 // Bucket is a token bucket. It holds only the time at which it will be full
-// again, so it needs no lock or refill, and keeps its level when the allowance
-// changes. The zero Bucket is full. Times are readings of one monotonic clock.
+// again, so it needs no lock or refill.
+// The zero Bucket is full. Times are readings of one monotonic clock.
 type Bucket struct {
 	fullAt atomic.Int64
 }
@@ -49,5 +49,14 @@ func (b *Bucket) Take(a Allowance, now time.Duration, bytes int) (wait time.Dura
 		if b.fullAt.CompareAndSwap(old, int64(next)) {
 			return 0
 		}
+	}
+}
+
+// Convert carries the bucket over from one allowance to another. It then lacks
+// as many bytes as before, or is at worst empty.
+func (b *Bucket) Convert(from, to Allowance, now time.Duration) {
+	if lack := time.Duration(b.fullAt.Load()) - now; lack > 0 && from != to {
+		scaled := float64(lack) * float64(to.perByte) / float64(max(1, from.perByte))
+		b.fullAt.Store(int64(now) + int64(min(scaled, float64(to.depth))))
 	}
 }

@@ -214,3 +214,17 @@ func TestStreamsThatShareAReservationShareItsRate(t *testing.T) {
 		}
 	}
 }
+
+func TestWhatCameAtALowerRateOrTooEarlyDoesNotBlockAStream(t *testing.T) {
+	for name, before := range map[string]Rules{"lower rate": {Rate: 1, Burst: 1000, Sinks: []Sink{&sink{}}}, "too early": {}} {
+		table, stream, local := NewTable(), &Stream{}, &sink{}
+		worker, batch := table.NewWorker(), []encap.Packet{packet(scmp.Header{HID: 100}, 1000)}
+		before.HIDs, before.From = []uint16{100}, previous
+		table.Set(stream, before)
+		worker.Forward(batch, noStrays(t))
+		table.Set(stream, Rules{HIDs: before.HIDs, From: previous, Rate: 1e6, Sinks: []Sink{local}})
+		if worker.Forward(batch, noStrays(t)); local.byPriority[0] != 1 {
+			t.Errorf("%s: the drops are %v", name, counters(stream).Drops)
+		}
+	}
+}

@@ -20,6 +20,18 @@ const (
 	transitJitter = 750 * time.Millisecond
 )
 
+// meter is a bucket, and the allowance that it was last used with.
+type meter struct {
+	bucket resv.Bucket
+	last   resv.Allowance
+}
+
+// adjust keeps what was owed at a low rate from blocking a stream at a high one.
+func (m *meter) adjust(to resv.Allowance, now time.Duration) {
+	m.bucket.Convert(m.last, to, now)
+	m.last = to
+}
+
 // burst is the origin's allowance in bytes.
 func (r *Rules) burst(rate flowspec.Rate) int {
 	bytesIn := func(d time.Duration) int { return int(float64(rate) / 8 * d.Seconds()) }

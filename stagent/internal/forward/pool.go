@@ -9,8 +9,8 @@ import (
 // pool polices the sum of the streams that share one reservation, so that
 // together they take no more of a link than they hold.
 type pool struct {
-	bucket resv.Bucket
-	users  int
+	meter
+	users int
 }
 
 // share is one branch's access to a pool.
@@ -19,7 +19,7 @@ type share struct {
 	allowed [priorities]resv.Allowance
 }
 
-func (t *Table) share(b Branch, rules Rules) *share {
+func (t *Table) share(b Branch, rules Rules, now time.Duration) *share {
 	p := t.pools[b.Pool]
 	if p == nil {
 		p = &pool{}
@@ -30,7 +30,9 @@ func (t *Table) share(b Branch, rules Rules) *share {
 		// Having waited its turn, a packet must not be lost to another that did too.
 		rules.Origin = false
 	}
-	return &share{p, rules.allowances(b.PoolRate)}
+	s := &share{p, rules.allowances(b.PoolRate)}
+	p.adjust(s.allowed[0], now)
+	return s
 }
 
 func (t *Table) unshare(id uint64) {

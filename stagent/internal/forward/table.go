@@ -77,7 +77,7 @@ type Branch struct {
 // The zero Stream has no rules.
 type Stream struct {
 	current atomic.Pointer[entry]
-	bucket  resv.Bucket
+	meter
 
 	packets, bytes                             atomic.Uint64
 	overRate, noPath, wrongSender, slowProgram atomic.Uint64
@@ -86,7 +86,7 @@ type Stream struct {
 }
 
 type branchState struct {
-	bucket                                resv.Bucket
+	meter
 	packets, tooBig, overRate, sendFailed atomic.Uint64
 }
 
@@ -111,6 +111,8 @@ type branch struct {
 // Set puts rules in force for s.
 func (t *Table) Set(s *Stream, rules Rules) {
 	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate)}
+	now := time.Since(t.start)
+	s.adjust(e.allowed[0], now)
 	for _, b := range rules.Branches {
 		if s.branches == nil {
 			s.branches = map[netip.Addr]*branchState{}
@@ -121,9 +123,10 @@ func (t *Table) Set(s *Stream, rules Rules) {
 		next := branch{Branch: b, branchState: s.branches[b.To]}
 		if b.Rate < rules.Rate {
 			next.allowed = new(rules.allowances(b.Rate))
+			next.adjust(next.allowed[0], now)
 		}
 		if b.Pool != 0 {
-			next.shared, e.pooled = t.share(b, rules), true
+			next.shared, e.pooled = t.share(b, rules, now), true
 		}
 		e.copies = append(e.copies, next)
 	}

@@ -38,12 +38,19 @@ func (w *Worker) Forward(batch []encap.Packet, stray Stray) {
 			stray(in, scmp.HIDUnknown)
 		case !e.From.sent(in):
 			e.stream.wrongSender.Add(1)
+		case e.leadsNowhere():
+			// A multicast flows before a new member's targets have accepted.
+			if !in.Multicast() {
+				e.stream.noPath.Add(1)
+			}
 		case w.pass(e, packet, now) > 0:
 			e.stream.overRate.Add(1)
 		}
 	}
 	w.writer.Flush()
 }
+
+func (e *entry) leadsNowhere() bool { return len(e.copies)+len(e.Sinks) == 0 }
 
 // sent reports whether p may have come from s. The TUN tells nothing about a
 // native packet, which is then known by its HID alone.
@@ -71,7 +78,7 @@ func (s *Source) multicasts(p *encap.Packet) bool {
 // the result is how long to wait before trying again.
 func (w *Worker) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
 	e := s.current.Load()
-	if e == nil || len(e.copies)+len(e.Sinks) == 0 {
+	if e == nil || e.leadsNowhere() {
 		if e != nil && e.Paced && e.Repairing {
 			return time.Millisecond
 		}
