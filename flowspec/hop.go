@@ -25,12 +25,14 @@ type Hop struct {
 // Across returns the FlowSpec to send over h (section 3.1.5): the size lowered
 // to the MTU, then the rate and lastly the size lowered toward their limits
 // until the stream fits, and the hop's delay added. If even the limits do not
-// fit, ok is false and the result tells the most that h could carry.
+// fit, or the delay passes its own, ok is false and the result tells the most
+// that h could carry.
 func (s Spec) Across(h Hop) (result Spec, ok bool) {
 	lowestProduct, lowestTenths := s.lowestProduct(), max(1, s.lowestTenths())
 	meetsLimits := func(c Spec) bool {
 		return c.DesPDUBytes >= max(1, c.LimitOnPDUBytes) && c.tenths() >= lowestTenths &&
-			c.tenths()*uint64(c.DesPDUBytes) >= lowestProduct
+			c.tenths()*uint64(c.DesPDUBytes) >= lowestProduct &&
+			(c.LimitOnDelay == 0 || c.AccdMeanDelay <= uint32(c.LimitOnDelay))
 	}
 
 	s.DesPDUBytes = uint16(max(0, min(s.Size(), h.MaxPayload)))

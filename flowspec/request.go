@@ -26,6 +26,8 @@ type Request struct {
 	// Recovery is how long a failure may take to be found and repaired;
 	// 0 means two seconds.
 	Recovery time.Duration `json:"recovery_ns,omitempty"`
+	// MaxDelay is the longest that the path's mean delay may be; 0 is no limit.
+	MaxDelay time.Duration `json:"max_delay_ns,omitempty"`
 	// Precedence ranks the stream against others; 0 is lowest.
 	Precedence uint8 `json:"precedence,omitempty"`
 	// ReverseCharge asks the targets to pay for the stream (section 3.6.5).
@@ -48,6 +50,7 @@ func (r Request) Spec() (Spec, error) {
 		Version:         version3,
 		Precedence:      r.Precedence,
 		RecoveryTimeout: uint16(r.Recovery.Milliseconds()),
+		LimitOnDelay:    uint16(r.MaxDelay.Milliseconds()),
 		LimitOnPDUBytes: uint16(r.MinSize),
 		LimitOnPDURate:  uint16(min(lowest, math.MaxUint16)),
 		MinBytesXRate:   uint32(min(product, math.MaxUint32)),
@@ -76,7 +79,7 @@ func (r Request) Spec() (Spec, error) {
 }
 
 func (r Request) check() error {
-	const longestRecovery = math.MaxUint16 * time.Millisecond
+	const longestTime = math.MaxUint16 * time.Millisecond
 	switch {
 	case r.Rate == 0:
 		return errors.New("the stream has no rate: give one, such as 4M")
@@ -90,8 +93,10 @@ func (r Request) check() error {
 		return fmt.Errorf("a minimum packet size of %d bytes is impossible: choose 1 to %d", r.MinSize, r.Size)
 	case r.Burst < 0 || uint64(r.Burst) > math.MaxUint32:
 		return fmt.Errorf("a burst of %d bytes is impossible: choose up to %d", r.Burst, uint32(math.MaxUint32))
-	case r.Recovery < time.Millisecond || r.Recovery > longestRecovery:
-		return fmt.Errorf("a recovery time of %v does not fit a FlowSpec: choose 1ms to %v", r.Recovery, longestRecovery)
+	case r.Recovery < time.Millisecond || r.Recovery > longestTime:
+		return fmt.Errorf("a recovery time of %v does not fit a FlowSpec: choose 1ms to %v", r.Recovery, longestTime)
+	case r.MaxDelay != 0 && (r.MaxDelay < time.Millisecond || r.MaxDelay > longestTime):
+		return fmt.Errorf("a delay limit of %v does not fit a FlowSpec: choose 1ms to %v", r.MaxDelay, longestTime)
 	}
 	return nil
 }

@@ -29,8 +29,21 @@ func (s *stream) overhead(nb *neighbor, options int) int {
 func (h *hop) overhead() int { return h.stream.overhead(h.neighbor, optionsLen(h.route)) }
 
 func (s *stream) bidFor(spec flowspec.Spec, nb *neighbor, options int, using func() *claim) *bid {
-	offer := flowspec.Hop{MaxPayload: nb.maxPacket() - options - s.headerLen(), Overhead: s.overhead(nb, options), BestEffort: nb.link.Peer}
+	offer := flowspec.Hop{
+		MaxPayload: nb.maxPacket() - options - s.headerLen(), Overhead: s.overhead(nb, options), BestEffort: nb.link.Peer,
+		// Half the round trip stands for one way (section 3.7.6).
+		Delay: nb.mean / 2, Jitter: nb.deviation / 2,
+	}
 	return &bid{stream: s, link: nb.link, spec: spec, offer: offer, claim: using}
+}
+
+// demands is the part of spec that decides what an agent further on does with
+// it. The delay so far differs with each measurement, and matters only under a limit.
+func demands(spec flowspec.Spec) flowspec.Spec {
+	if spec.AccdDelayVariance = 0; spec.LimitOnDelay == 0 {
+		spec.AccdMeanDelay = 0
+	}
+	return spec
 }
 
 // fit works out the FlowSpec with which t can cross to nb (section 3.1.3). If

@@ -147,7 +147,7 @@ func (e *Engine) askedAgain(t *target, in *inbound, spec flowspec.Spec) {
 		t.reverse.out = uint16(out)
 		e.reverseChanged(t.reverse)
 	}
-	if spec != t.spec && spec.Precedence <= in.from.link.MaxPrecedence {
+	if demands(spec) != demands(t.spec) && spec.Precedence <= in.from.link.MaxPrecedence {
 		e.respecify([]*target{t}, spec, t.setup)
 	}
 	e.report(t)

@@ -38,7 +38,7 @@ type refusedKey struct {
 }
 
 func (t *target) refusedKey(via Via) refusedKey {
-	return refusedKey{t.stream.name, t.targetKey, via, t.spec}
+	return refusedKey{t.stream.name, t.targetKey, via, demands(t.spec)}
 }
 
 // ruleOut records why via is of no use.
