@@ -146,6 +146,8 @@ func (e *Engine) neighborFailed(nb *neighbor, reason scmp.Reason) {
 type roundTrip struct {
 	mean, deviation time.Duration
 	measured        bool
+	// remeasureAt is the earliest time for another probe.
+	remeasureAt time.Duration
 }
 
 const (
@@ -156,11 +158,21 @@ const (
 
 func (r *roundTrip) sample(rtt time.Duration) {
 	if !r.measured {
-		*r = roundTrip{mean: rtt, deviation: rtt / 2, measured: true}
+		r.mean, r.deviation, r.measured = rtt, rtt/2, true
 		return
 	}
 	r.deviation += ((rtt - r.mean).Abs() - r.deviation) / 4
 	r.mean += (rtt - r.mean) / 8
+}
+
+// remeasure follows the acknowledgment of a retransmitted request, which cannot
+// be timed because either copy may have earned it. If the round trip has outgrown
+// the timeout, that is true of every request, and only a probe can show it.
+func (e *Engine) remeasure(nb *neighbor) {
+	if e.now >= nb.remeasureAt {
+		nb.remeasureAt = e.now + initialTimeout
+		e.sendProbe(nb, nb.sendsOn(), 0)
+	}
 }
 
 // timeout is how long to wait before the first retransmission (R21).

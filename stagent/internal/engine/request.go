@@ -163,8 +163,10 @@ func (e *Engine) onResponse(in *inbound) {
 	case in.isError() && slices.Contains(damagedInTransit, in.Reason):
 		// The timer will send it again.
 	case r.answeredBy(in.Op):
-		if !r.resent {
-			r.link.neighbor.sample(e.now - r.firstSent)
+		if nb := r.link.neighbor; r.resent {
+			e.remeasure(nb)
+		} else {
+			nb.sample(e.now - r.firstSent)
 		}
 		e.complete(r, in.Message)
 	case !in.isError():
