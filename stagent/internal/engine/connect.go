@@ -187,14 +187,15 @@ func (e *Engine) followRoute(t *target) bool {
 }
 
 // toward is the address to route by: the next agent on the source route, or
-// else the target.
-func (t *target) toward() (addr netip.Addr, strict bool) {
+// else the target. A strict route may name any of that agent's addresses, so
+// only the agent that receives it can tell whether it was followed.
+func (t *target) toward() netip.Addr {
 	for _, r := range t.onward {
 		if !r.IP {
-			return r.Hops[0], r.Strict
+			return r.Hops[0]
 		}
 	}
-	return t.addr, false
+	return t.addr
 }
 
 // ipRoute is the list of IP routers on the way to the next agent, if t has one,

@@ -113,14 +113,14 @@ func (e *Engine) route(t *target) bool {
 
 // candidates lists the untried next hops toward t, silent neighbors last.
 func (e *Engine) candidates(t *target) []Via {
-	dest, strict := t.toward()
+	dest := t.toward()
 	var good, silent []Via
 	routes := e.Network.NextHops(dest)
 	ipRoute, _ := t.ipRoute()
 	for _, via := range routes {
 		l, nb := e.links.get(via.Link), e.neighbors.get(via)
 		switch {
-		case l == nil || !l.Up || strict && via.Addr != dest || slices.Contains(t.search.tried, via):
+		case l == nil || !l.Up || slices.Contains(t.search.tried, via):
 		case len(ipRoute.Hops) > 0 && (!l.Peer || len(ipRoute.Hops) > maxIPRoute):
 			// Only the way to a peer leads through IP routers.
 		case via.Addr != dest && routes[0] == Via{via.Link, dest}:
@@ -179,8 +179,7 @@ func (e *Engine) giveUp(t *target) {
 		return
 	case why.reason != scmp.NoError:
 	case len(t.onward) > 0:
-		why.reason = scmp.NoRouteToAgent
-		why.nextHop, _ = t.toward()
+		why.reason, why.nextHop = scmp.NoRouteToAgent, t.toward()
 	default:
 		why.reason = scmp.NoRouteToDest
 	}
