@@ -132,16 +132,22 @@ func (e *Engine) resize(t *target, size int) bool {
 	return err == nil
 }
 
-// refit starts the search over if a smaller MTU further on was the obstacle.
-func (e *Engine) refit(t *target) bool {
-	size := 0
-	for _, offered := range t.search.smallerSizes {
+// widestNarrow finds the refusal that offered the largest packets of those that
+// are smaller than t asks for and still within its limit.
+func (t *target) widestNarrow() (widest refusal, ok bool) {
+	for _, why := range t.search.narrows {
 		// A narrow link of our own may have taken the request below some offers.
-		if offered < t.spec.Size() {
-			size = max(size, offered)
+		size := why.offer.Size()
+		if size < t.spec.Size() && size >= int(t.spec.LimitOnPDUBytes) && (!ok || size > widest.offer.Size()) {
+			widest, ok = why, true
 		}
 	}
-	if t.stream.program == nil || !e.resize(t, size) {
+	return widest, ok
+}
+
+// refit starts the origin's search over in packets of size.
+func (e *Engine) refit(t *target, size int) bool {
+	if !e.resize(t, size) {
 		return false
 	}
 	t.search = search{cause: t.search.cause}

@@ -15,8 +15,8 @@ type search struct {
 	setback refusal
 	// cause is the failure being repaired, or NoError during setup.
 	cause refusal
-	// smallerSizes are packet sizes that refusals said would fit.
-	smallerSizes []int
+	// narrows are the refusals that offered smaller packets.
+	narrows []refusal
 	// retries counts fresh starts toward a next hop that had forgotten the stream.
 	retries int
 	// insistUntil ends the retries that follow a StreamExists.
@@ -45,7 +45,7 @@ func (t *target) refusedKey(via Via) refusedKey {
 func (t *target) ruleOut(via Via, why refusal) {
 	s := &t.search
 	if s.tried = append(s.tried, via); why.offer != nil && why.offer.Size() < t.spec.Size() {
-		s.smallerSizes = append(s.smallerSizes, why.offer.Size())
+		s.narrows = append(s.narrows, why)
 	}
 	s.explain(why)
 }
@@ -167,11 +167,17 @@ func misrouted(reason scmp.Reason) bool {
 // giveUp refuses a target to which no way is left.
 func (e *Engine) giveUp(t *target) {
 	why := t.search.setback
+	narrow, mayFit := t.widestNarrow()
 	switch {
-	case e.refit(t):
+	case mayFit && t.stream.program != nil && e.refit(t, narrow.offer.Size()):
 		return
 	case t.repairing():
-		why = t.search.cause
+		if why = t.search.cause; mayFit {
+			why.offer = narrow.offer
+		}
+	case mayFit && t.stream.program == nil:
+		// Only the origin can get past it, so this is the obstacle to report.
+		why = narrow
 	case why.reason == scmp.RouteLoop && t.stream.program != nil && t.search.retries < maxRetries:
 		// Loops are taken to be passing (section 3.5.3).
 		t.search = search{retries: t.search.retries + 1}

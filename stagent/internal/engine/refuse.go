@@ -125,7 +125,7 @@ func (e *Engine) onRefuse(in *inbound) {
 			// It is about an earlier time that t was in the stream.
 		case why.reason == scmp.StreamExists:
 			e.insist(t, why)
-		case t.mayGoAround(why.reason):
+		case t.mayGoAround(why):
 			if t.acceptance == nil {
 				e.refusedBy.put(e.now, t.refusedKey(v.neighbor.Via), why)
 			}
@@ -139,15 +139,18 @@ func (e *Engine) onRefuse(in *inbound) {
 
 // mayGoAround reports whether another route could get past a refusal. Codes
 // that come from the target itself, and unknown ones, are final.
-func (t *target) mayGoAround(reason scmp.Reason) bool {
-	switch reason {
+func (t *target) mayGoAround(why refusal) bool {
+	switch why.reason {
 	case scmp.CantGetResrc, scmp.HIDNegFails, scmp.RetransTimeout, scmp.AcceptTimeout, scmp.RouteInconsist,
 		scmp.NoRouteToAgent, scmp.NoRouteToDest, scmp.NoRouteToHost, scmp.NoRouteToNet,
 		scmp.RestartLocal, scmp.RemoteRestart, scmp.FlowVerBad, scmp.UserDataSize, scmp.DropExcdMTU:
 		return true
+	case scmp.AccessDenied:
+		// A router's policy holds only for the link that it was asked on.
+		return why.detector != t.addr
 	case scmp.RouteLoop:
 		// It goes back to whoever started the search (section 3.5.3).
 		return t.stream.program != nil || t.hasNews()
 	}
-	return interrupts(reason)
+	return interrupts(why.reason)
 }
