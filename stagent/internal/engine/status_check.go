@@ -57,7 +57,7 @@ func (e *Engine) onStatus(in *inbound) {
 			s = v.stream
 		}
 	case hasHID:
-		s = e.byHID[in.HID]
+		s = e.streamWithHID(in)
 		if s != nil && hasName && s.name != in.name || s == nil && len(e.byName[in.name]) > 0 {
 			e.reject(in, scmp.InconsistHID)
 			return
@@ -77,6 +77,22 @@ func (e *Engine) onStatus(in *inbound) {
 		s.describe(reply, in.from)
 	}
 	e.answer(in, nil, reply)
+}
+
+// streamWithHID finds the stream that a STATUS means by its HID. A previous hop
+// asks about one that we receive under, and a next hop about one that we send under.
+func (e *Engine) streamWithHID(in *inbound) *stream {
+	received := e.byHID[in.HID]
+	named := func(s *stream) bool { return in.name == s.name || in.name == scmp.Name{} }
+	if received != nil && named(received) && received.comesFrom(in.from.Via) {
+		return received
+	}
+	for v := range in.from.vlinks.all() {
+		if v.hop != nil && slices.Contains(v.hop.holds, in.HID) && named(v.stream) {
+			return v.stream
+		}
+	}
+	return received
 }
 
 // instanceFor picks the instance of a named stream that the asker most likely means.
