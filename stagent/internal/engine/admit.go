@@ -120,7 +120,7 @@ func (e *Engine) trimReservation(h *hop) {
 // program allows. Other agents may only lower the packet rate, so only here can
 // smaller packets be made up for with more of them.
 func (e *Engine) resize(t *target, size int) bool {
-	request := t.stream.program.Request
+	request := *t.request
 	if size >= t.spec.Size() || request.MinSize == 0 || size < request.MinSize {
 		return false
 	}

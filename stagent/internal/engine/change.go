@@ -28,7 +28,7 @@ func (e *Engine) onChange(in *inbound) {
 	for _, t := range targets {
 		t.asked, t.answered = stamp{in.Reference, e.now}, false
 	}
-	e.respecify(targets, spec, &setup{detector: in.Detector, params: paramsOf[scmp.UserData](in.Params)})
+	e.respecify(targets, spec, &setup{detector: in.Detector, params: paramsOf[scmp.UserData](in.Params), grants: in.LnkReference})
 }
 
 // respecify gives targets a new FlowSpec. A target has one CONNECT or CHANGE
@@ -51,7 +51,7 @@ func (e *Engine) respecify(targets []*target, spec flowspec.Spec, shared *setup)
 	changing = slices.DeleteFunc(changing, func(t *target) bool { return t.hop == nil })
 	for _, group := range groupBy(changing, (*target).messageKey) {
 		h := group[0].hop
-		m := scmp.Message{Op: scmp.Change, Detector: shared.detector}
+		m := scmp.Message{Op: scmp.Change, Detector: shared.detector, LnkReference: h.grantPlea(spec, shared)}
 		m.Params = append([]scmp.Param{scmp.FlowSpec{Spec: group[0].sent}}, paramsOf[scmp.UserData](shared.params)...)
 		e.watch(h.vlink, spec.Recovery())
 		split(m, namesOf(group), h.vlink, func(m *scmp.Message, from, to int) { e.await(h, m, group[from:to]) })
@@ -88,6 +88,27 @@ func (e *Engine) onChangeRequest(in *inbound) {
 	m := scmp.Message{Op: scmp.ChangeRequest, Options: in.Options, Detector: in.Detector}
 	m.Params = append([]scmp.Param{scmp.FlowSpec{Spec: in.spec()}}, paramsOf[scmp.UserData](in.Params)...)
 	e.tellUpstream(targets, m)
+	v.hop.plea = &plea{ref: in.Reference, relayedAs: v.stream.lastRef, rate: in.spec().Rate(), size: in.spec().Size()}
+}
+
+// plea is a CHANGE-REQUEST, kept so that the CHANGE can be linked to it (section 4.2.3.4).
+type plea struct {
+	ref, relayedAs uint16
+	rate           flowspec.Rate
+	size           int
+}
+
+// grantPlea returns the Reference of the CHANGE-REQUEST that a CHANGE results
+// from, or 0. At the origin it does if it gives what was asked.
+func (h *hop) grantPlea(spec flowspec.Spec, change *setup) uint16 {
+	switch p := h.plea; {
+	case p == nil:
+	case h.stream.up == nil && spec.Rate() == p.rate && spec.Size() == p.size,
+		h.stream.up != nil && change.grants != 0 && change.grants == p.relayedAs:
+		h.plea = nil
+		return p.ref
+	}
+	return 0
 }
 
 // mtuChanged treats packets that no longer fit as a CHANGE would: their size is

@@ -3,6 +3,7 @@ package engine
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -35,6 +36,8 @@ type Answer struct {
 	UserData []byte
 	// Timestamps is the TSR value; 0 allows them.
 	Timestamps uint8
+	// MaxRate, if set, lowers the rate that is accepted (section 3.1.6).
+	MaxRate flowspec.Rate
 	// Pays agrees to RevChrg (section 3.6.5).
 	Pays bool
 	// Paced is as in Opening, for a reverse stream.
@@ -138,17 +141,32 @@ func (e *Engine) Accept(now time.Duration, handle Handle, answer Answer) error {
 	case answer.Timestamps == timestampsNever && proposal == timestampsAlways:
 		return errors.New("timestamps are forbidden, but the origin always sends them")
 	}
+	if _, ok := answer.lower(d.spec); !ok {
+		return fmt.Errorf("%v is less than the origin will settle for: take more, or refuse the stream", answer.MaxRate)
+	}
 	d.accepted, d.answer = true, answer
 	e.acceptDelivery(d)
 	e.settle()
 	return nil
 }
 
+// lower holds spec to MaxRate. If its limits forbid that, it stays as it is.
+func (a Answer) lower(spec flowspec.Spec) (flowspec.Spec, bool) {
+	if a.MaxRate == 0 {
+		return spec, true
+	}
+	if lowered, ok := spec.Across(flowspec.Hop{MaxPayload: spec.Size(), Available: a.MaxRate}); ok {
+		return lowered, true
+	}
+	return spec, false
+}
+
 func (e *Engine) acceptDelivery(d *delivery) {
 	t := d.target
+	spec, _ := d.answer.lower(d.spec)
 	e.stop(&d.timer)
 	e.changed(d.stream)
-	a := &acceptance{spec: d.spec, options: cmp.Or(d.answer.Timestamps, timestampsOptional), detector: t.addr}
+	a := &acceptance{spec: spec, options: cmp.Or(d.answer.Timestamps, timestampsOptional), detector: t.addr}
 	if a.params = append(t.answerParams(d.answer.UserData), e.reverseAcceptParams(d)...); !d.answer.Pays {
 		a.spec = a.spec.WithoutReverseCharge()
 	}

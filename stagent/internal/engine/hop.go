@@ -37,6 +37,8 @@ type hop struct {
 
 	key      hopKey
 	standbys []*neighbor
+	// plea is the latest CHANGE-REQUEST from the next hop that no CHANGE has granted.
+	plea *plea
 
 	share
 	standing

@@ -95,13 +95,15 @@ func (e *Engine) Add(now time.Duration, id StreamID, targets []scmp.Target) erro
 	if reached(s.targets.len()+len(targets)-1, e.Limits.Targets) {
 		return fmt.Errorf("the stream would exceed the agent's max-targets of %d: drop some, or raise it", e.Limits.Targets)
 	}
-	spec, err := s.program.Request.Spec()
+	request := s.program.Request
+	spec, err := request.Spec()
 	if err != nil {
 		return err
 	}
 	shared := &setup{detector: s.name.Addr, params: s.program.Params}
 	for _, wire := range targets {
 		t := e.addTarget(s, wire, spec, shared)
+		t.request = &request
 		if e.followRoute(t); s.program.Reverse != nil {
 			t.reverse = &reverse{id: StreamID(e.newID()), target: t}
 			t.reverse.spec, _ = s.program.Reverse.Spec()
@@ -181,21 +183,29 @@ func (e *Engine) reportClosed(s *stream) {
 	e.emit(event)
 }
 
-// Change gives the stream a new FlowSpec. Every target answers again.
-func (e *Engine) Change(now time.Duration, id StreamID, request flowspec.Request) error {
+// Change gives the stream a new FlowSpec, and every target answers again. If
+// only is given, the change is for those targets alone (section 3.3.4) and
+// leaves the recovery time as it is, since that belongs to whole hops.
+func (e *Engine) Change(now time.Duration, id StreamID, request flowspec.Request, only ...scmp.Target) error {
 	s, err := e.originStream(now, id)
 	if err != nil {
 		return err
+	}
+	targets := s.targets.values()
+	if len(only) > 0 {
+		targets, request.Recovery = lookUp(&s.targets, only), s.program.Request.Recovery
 	}
 	spec, err := request.Spec()
 	if err != nil {
 		return err
 	}
-	s.program.Request = request
-	for t := range s.targets.all() {
-		t.answered = false
+	if len(only) == 0 {
+		s.program.Request = request
 	}
-	e.respecify(s.targets.values(), spec, &setup{detector: s.name.Addr})
+	for _, t := range targets {
+		t.request, t.answered = &request, false
+	}
+	e.respecify(targets, spec, &setup{detector: s.name.Addr})
 	e.settle()
 	return nil
 }

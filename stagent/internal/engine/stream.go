@@ -73,6 +73,8 @@ type target struct {
 	// spec is the latest FlowSpec from upstream, which came in message asked.
 	spec  flowspec.Spec
 	asked stamp
+	// request is what spec was made from, at the origin only.
+	request *flowspec.Request
 
 	hop      *hop
 	delivery *delivery
@@ -105,6 +107,8 @@ type target struct {
 type setup struct {
 	detector netip.Addr
 	params   []scmp.Param
+	// grants is the LnkReference of a CHANGE: our CHANGE-REQUEST that led to it.
+	grants uint16
 }
 
 func (t *target) name() scmp.Target { return scmp.Target{Addr: t.addr, SAP: t.sap} }
