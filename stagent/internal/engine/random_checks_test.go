@@ -69,6 +69,11 @@ func (r *run) checkCalm() {
 	}
 }
 
+// lacksRoom reports whether reason is a fair one for leaving a target unserved.
+func (r *run) lacksRoom(reason scmp.Reason) bool {
+	return r.tight && (reason == scmp.CantGetResrc || reason == scmp.StreamPreempted)
+}
+
 // unrest names a target that should be served and is not, or state that serves nobody.
 func (r *run) unrest() string {
 	delivered, flows, reversed := map[*node]int{}, map[*node]int{}, map[*node]int{}
@@ -82,7 +87,7 @@ func (r *run) unrest() string {
 		}
 		for _, t := range p.wanted {
 			served := slices.ContainsFunc(arrivals, func(at arrival) bool { return targetID(r.offered[at].Target) == targetID(t) })
-			if reason := p.refusals[targetID(t)]; !served && (!r.tight || reason != scmp.CantGetResrc && reason != scmp.StreamPreempted) {
+			if reason := p.refusals[targetID(t)]; !served && !r.lacksRoom(reason) {
 				return fmt.Sprintf("not served: %s of #%d, last refused with %v", targetID(t), p.name.ID, reason)
 			}
 		}

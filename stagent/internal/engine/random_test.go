@@ -59,7 +59,11 @@ func TestASeedReplaysExactly(t *testing.T) {
 
 const (
 	stormTime = 12 * time.Second
-	saps      = 3
+	// contestEnds is when programs stop asking for room that is not there. Each
+	// try may preempt streams on the way to the link that refuses it, so until
+	// then some target may always be waiting for a repair.
+	contestEnds = stormTime + 30*time.Second
+	saps        = 3
 )
 
 // run is one seed's world, and the programs in it.
@@ -213,7 +217,7 @@ func (r *run) hear(n *node, event engine.Event) {
 	case engine.TargetRefused:
 		p.refusals[targetID(event.Target)] = event.Reason
 		later(r.within(3*time.Second), func() {
-			if i := p.wants(event.Target); i >= 0 && p.alive() {
+			if i := p.wants(event.Target); i >= 0 && p.alive() && (r.Now() < contestEnds || !r.lacksRoom(event.Reason)) {
 				_ = n.Add(n.now(), p.id, p.wanted[i:i+1])
 			}
 		})
