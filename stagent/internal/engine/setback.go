@@ -38,7 +38,7 @@ func (e *Engine) abandon(h *hop, targets []*target, why refusal) {
 		}
 	}
 	notice := why
-	if slices.ContainsFunc(targets, func(t *target) bool { return t.reported != nil }) && !interrupts(why.reason) {
+	if slices.ContainsFunc(targets, func(t *target) bool { return t.reported != nil || t.acceptance != nil }) && !interrupts(why.reason) {
 		// Their programs should wait for the stream, not take it as ended.
 		notice = refusal{reason: scmp.FailureRecovery}
 	}
