@@ -118,6 +118,21 @@ func TestDelaySumsSaturate(t *testing.T) {
 	}
 }
 
+func TestADelayLimitIsExactAndNotClamped(t *testing.T) {
+	s := mustSpec(t, Request{Rate: 1e6, Size: 100, MaxDelay: 40 * time.Millisecond})
+	s.AccdMeanDelay = 30
+	for delay, want := range map[time.Duration]bool{10 * time.Millisecond: true, 11 * time.Millisecond: false} {
+		if _, ok := s.Across(Hop{MaxPayload: 100, Available: Unlimited, Delay: delay}); ok != want {
+			t.Errorf("30ms and %v within 40ms: got %v", delay, ok)
+		}
+	}
+	for _, limit := range []time.Duration{-time.Second, time.Microsecond, 66 * time.Second} {
+		if _, err := (Request{Rate: 1e6, Size: 100, MaxDelay: limit}).Spec(); err == nil {
+			t.Errorf("a limit of %v was encoded", limit)
+		}
+	}
+}
+
 func TestUnknownConstraints(t *testing.T) {
 	later := Spec{Version: 4, Extension: "abcd"}
 	if got, err := later.Understand(); err != nil || got.Tradeoffs != someIgnored || got.Extension != "abcd" {

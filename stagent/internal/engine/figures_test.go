@@ -85,6 +85,51 @@ func TestFigure10SendingRefuse(t *testing.T) {
 	`)
 }
 
+// figure11 starts with C and D served, and leaves B served by way of agent 3.
+const figure11 = `
+	listen B C D
+	open A C D
+	A>2 CONNECT C D  svl=5
+	2>A HID-APPROVE  svl=23
+	settle
+
+	# Step 1: agent 1 can no longer reach B.
+	route 1 B
+	route 2 B 3
+	propose A>1 100
+	propose 2>3 4801
+	propose 3>B 6000
+	add A B
+	A>1 CONNECT B              rvl=0  svl=6  ref=35  hid=100
+	1>A HID-APPROVE            rvl=6  svl=11 ref=35  hid=100
+	1>A REFUSE B NoRouteToDest rvl=6  svl=11 ref=155 lnk=35
+	A>1 ACK                    rvl=11 svl=6  ref=155
+
+	# Steps 7 to 10: that link is dropped, and the one to agent 2 costs no more.
+	empty 1
+	reserved A left 72.8k
+	A>2 CONNECT B              rvl=23 svl=5  ref=40  hid=none
+	2>A ACK                    rvl=5  svl=23 ref=40
+	2>3 CONNECT B              rvl=0  svl=24 ref=245 hid=4801
+	3>B CONNECT B              rvl=0  svl=32 ref=310 hid=6000
+	3>2 HID-APPROVE            rvl=24 svl=33 ref=245 hid=4801
+	B>3 HID-APPROVE            rvl=32 svl=45 ref=310 hid=6000
+` + acceptByWayOf3
+
+const acceptByWayOf3 = `
+	B>3 ACCEPT B
+	3>B ACK
+	3>2 ACCEPT B
+	2>3 ACK
+	2>A ACCEPT B
+	A>2 ACK
+	A hears accepted B
+	data A reaches B C D
+	quiet 10s
+`
+
+func TestFigure11RoutingAroundAFailure(t *testing.T) { play(t, figure2, figure11) }
+
 const figure12 = `
 	listen E
 	propose 2>E 4800
@@ -175,21 +220,63 @@ func TestFigure15ConnectRetransmission(t *testing.T) {
 	`)
 }
 
-func TestFigure18HIDNegotiation(t *testing.T) {
+// Packets of 125 bytes make 1 kbit/s of each packet per second. With their
+// headers, thirty of them fill the upper network.
+func TestFigure16Notify(t *testing.T) {
 	play(t, figure2, `
-		listen B
-		busy B 5984-5999 6012-6015
-		propose 3>B 5990
-		open 3 B
-		3>B CONNECT B    rvl=0  svl=32 ref=315 hid=5990
-		B>3 HID-REJECT   rvl=32 svl=45 ref=315 hid=5990 free=5990:0000FFF0
-		3>B HID-CHANGE   rvl=45 svl=32 ref=320 hid=6000
-		B>3 HID-APPROVE  rvl=32 svl=45 ref=320 hid=6000
+		net upper rate=35280
+		listen B B:2
+		open A B rate=30k min-rate=10k size=125
+		A>1 CONNECT B   svl=4
+		1>B CONNECT B   svl=15
+		1>A HID-APPROVE svl=14
+		B>1 HID-APPROVE svl=44
+		settle
 
-		# Only now may the target accept (section 3.1.6).
-		B>3 ACCEPT B     lnk=315
-		3>B ACK
-		3 hears accepted B
-		data 3 reaches B
+		# Step 1: a stream of higher precedence takes 10 kbit/s.
+		open 1 B:2 rate=10k size=125 precedence=1
+		1>A NOTIFY B StreamPreempted rvl=4  svl=14 ref=150 rate=20k
+		A>1 ACK                      rvl=14 svl=4  ref=150
+		A hears notified B StreamPreempted rate=20k by=1
+		1 hears accepted B:2 rate=10k
+		data A reaches B
+		settle
+
+		change A rate=20k
+		A>1 CHANGE B rvl=14 svl=4  ref=60  rate=20k
+		1>B CHANGE B rvl=44 svl=15 ref=160 rate=20k
+		1>A ACK      rvl=4  svl=14 ref=60
+		B>1 ACK      rvl=15 svl=44 ref=160
+		B hears changed rate=20k
+		B>1 ACCEPT B lnk=160 rate=20k
+		1>B ACK
+		1>A ACCEPT B lnk=60  rate=20k
+		A>1 ACK
+		A hears accepted B rate=20k
+		reserved A left 23520
+		reserved 1 upper 35280
+		quiet 10s
 	`)
+}
+
+func TestFigure17SourceRouting(t *testing.T) {
+	play(t, figure2, `
+		listen B C D
+		open A C D
+		A>2 CONNECT C D svl=5
+		2>A HID-APPROVE svl=23
+		settle
+
+		propose 2>3 4801
+		propose 3>B 6000
+		add A B<2,3@lower>
+		A>2 CONNECT B<2,3> rvl=23 svl=5  ref=50  hid=none
+		reserved A left 72.8k
+		2>A ACK            rvl=5  svl=23 ref=50
+		2>3 CONNECT B<3>   rvl=0  svl=24 ref=280 hid=4801
+		3>2 HID-APPROVE    rvl=24 svl=33 ref=280 hid=4801
+		3>B CONNECT B      rvl=0  svl=32 ref=330 hid=6000
+		reserved 3 upper 72.8k
+		B>3 HID-APPROVE    rvl=32 svl=45 ref=330 hid=6000
+	`, acceptByWayOf3)
 }

@@ -6,8 +6,10 @@ import (
 	"encoding/json"
 	"net/netip"
 	"os"
+	"slices"
 	"testing"
 
+	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/status"
@@ -50,6 +52,54 @@ func TestAKnownTargetOnTheSameLinkIsAcceptedAgain(t *testing.T) {
 	s.play(`R>S HID-APPROVE hid=50 ref=first`)
 	s.inject("S>R", &scmp.Message{Op: scmp.Connect, SVLId: 9, Reference: 2, Params: s.connectParams("R")})
 	s.play(`R>S ACCEPT R lnk=second`, `R>S ACK ref=second`)
+}
+
+// foreignStream has R carry a stream to X and X:2 for an S that the test plays.
+func foreignStream(t *testing.T) *script {
+	t.Helper()
+	s := play(t, line, `listen X X:2`, `crash S`)
+	s.inject("S>R", &scmp.Message{Op: scmp.Connect, Options: scmp.OptHID, SVLId: 9, Reference: 1, HID: 50, Params: s.connectParams("X", "X:2")})
+	s.play(`settle`)
+	return s
+}
+
+func TestTheGlobalBitStandsForEveryTarget(t *testing.T) {
+	s := foreignStream(t)
+	slower := scmp.FlowSpec{Spec: must(flowspec.Request{Rate: 32e3, Size: 160}.Spec())}
+	s.inject("S>R", &scmp.Message{Op: scmp.Change, Options: scmp.OptGlobal, SVLId: 9, Reference: 2, Params: []scmp.Param{foreignName, slower, scmp.UserData("why")}})
+	s.play(`R>X CHANGE X X:2`, `X hears changed rate=32k data=why`, `X hears changed rate=32k data=why`, `settle`)
+	s.inject("S>R", &scmp.Message{Op: scmp.Disconnect, Options: scmp.OptGlobal, Reason: scmp.ApplAbort, SVLId: 9, Reference: 3, Params: []scmp.Param{foreignName}})
+	s.play(`R>X DISCONNECT X X:2 ApplAbort`, `settle`, `empty`)
+}
+
+func TestAStreamHoldsAtMostFourHIDs(t *testing.T) {
+	s := foreignStream(t)
+	for i, answer := range []string{"HID-APPROVE hid=51", "HID-APPROVE hid=52", "HID-APPROVE hid=53", "ERROR-IN-REQUEST TooManyHIDs"} {
+		s.inject("S>R", &scmp.Message{Op: scmp.HIDChange, Options: scmp.OptAdd, SVLId: 9, Reference: uint16(2 + i), HID: uint16(51 + i), Params: []scmp.Param{foreignName}})
+		s.play("R>S " + answer)
+	}
+}
+
+// refusedByU has a U that the test plays refuse R's first CONNECT.
+func refusedByU(t *testing.T, reason scmp.Reason) *script {
+	t.Helper()
+	s := play(t, diamond, `listen X`, `crash U`)
+	s.step([]string{"open", "S", "X"})
+	s.Run(latency)
+	connect := s.sent[slices.IndexFunc(s.sent, func(p *packet) bool { return p.to.name == "U" })]
+	s.inject("U>R", &scmp.Message{
+		Op: scmp.Refuse, Reason: reason, RVLId: connect.SVLId, SVLId: 9, Reference: 1, LnkReference: connect.Reference,
+		Params: []scmp.Param{s.streams["S"].name, scmp.TargetList{s.target("X")}},
+	})
+	return s
+}
+
+func TestAnUnknownReasonIsFinal(t *testing.T) {
+	refusedByU(t, 27).play(`S hears refused X Reason27`, `no R>V`, `settle`)
+}
+
+func TestStreamExistsInARefuseIsRetriedToo(t *testing.T) {
+	refusedByU(t, scmp.StreamExists).play(`R>U CONNECT X ref=1`, `R>U ACK`, `R>U CONNECT X ref=2 at=10ms`, `no R>S REFUSE`, `settle`)
 }
 
 func TestAnAcceptForNoConnectIsAnError(t *testing.T) {

@@ -83,7 +83,7 @@ func (r *run) unrest() string {
 		}
 		arrivals := r.arrivals(p)
 		for _, visited := range r.visited {
-			flows[visited]++
+			flows[visited.node]++
 		}
 		for _, t := range p.wanted {
 			served := slices.ContainsFunc(arrivals, func(at arrival) bool { return targetID(r.offered[at].Target) == targetID(t) })
@@ -102,7 +102,7 @@ func (r *run) unrest() string {
 				return fmt.Sprintf("not served: the reverse stream from %s of #%d ends at %v", targetID(r.offered[at].Target), p.name.ID, back)
 			}
 			for _, visited := range r.visited[1:] {
-				reversed[visited]++
+				reversed[visited.node]++
 			}
 		}
 	}

@@ -3,7 +3,6 @@ package engine_test
 import (
 	"cmp"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -23,7 +22,20 @@ var actions = map[string]func(*script, args){
 	},
 	// undecided NODE: its program leaves offers unanswered.
 	"undecided": func(s *script, a args) { s.undecided[s.node(a.words[0])] = true },
-	// open NODE TARGET... [rate= min-rate= size= min-size= recovery= precedence= options= record=]
+	// answers NODE [data= max-rate= tsr= pays=]: how its program accepts.
+	"answers": func(s *script, a args) {
+		answer := engine.Answer{UserData: []byte(a.named["data"]), Timestamps: uint8(a.number("tsr")), Pays: a.named["pays"] == "true"}
+		if rate := a.named["max-rate"]; rate != "" {
+			answer.MaxRate = must(flowspec.ParseRate(rate))
+		}
+		s.answers[s.node(a.words[0])] = answer
+	},
+	// limit NODE [streams= targets= pending=]
+	"limit": func(s *script, a args) {
+		s.node(a.words[0]).Limits = engine.Limits{Streams: a.number("streams"), Targets: a.number("targets"), Pending: a.number("pending")}
+	},
+	// open NODE TARGET... [rate= min-rate= size= min-size= recovery= max-delay= precedence= charge=]
+	// [option= tsp= record= data= reverse= group= rgroup=]
 	"open": (*script).open,
 	// add STREAM TARGET...
 	"add": func(s *script, a args) {
@@ -35,10 +47,10 @@ var actions = map[string]func(*script, args){
 		o := s.streams[a.words[0]]
 		s.succeed(o.node.Drop(o.node.now(), o.id, s.targets(a.words[1:]), []byte(a.named["data"])))
 	},
-	// change STREAM [rate= ...]
+	// change STREAM [TARGET...] [rate= ...]
 	"change": func(s *script, a args) {
 		o := s.streams[a.words[0]]
-		s.succeed(o.node.Change(o.node.now(), o.id, a.request(o.request)))
+		s.succeed(o.node.Change(o.node.now(), o.id, a.request(o.request), s.targets(a.words[1:])...))
 	},
 	"close": func(s *script, a args) {
 		o := s.streams[a.words[0]]
@@ -51,12 +63,12 @@ var actions = map[string]func(*script, args){
 	// accept TARGET, for an undecided program
 	"accept": func(s *script, a args) {
 		n := s.owner[s.target(a.words[0]).Addr]
-		s.succeed(n.Accept(n.now(), s.handles[a.words[0]], engine.Answer{}))
+		s.succeed(n.Accept(n.now(), s.handles[a.words[0]], s.answers[n]))
 	},
-	// leave TARGET
+	// leave TARGET [data=]
 	"leave": func(s *script, a args) {
 		n := s.owner[s.target(a.words[0]).Addr]
-		n.Leave(n.now(), s.handles[a.words[0]], scmp.ApplDisconnect, nil)
+		n.Leave(n.now(), s.handles[a.words[0]], scmp.ApplDisconnect, []byte(a.named["data"]))
 	},
 	// wish TARGET rate=...: its program sends a CHANGE-REQUEST.
 	"wish": func(s *script, a args) {
@@ -69,14 +81,24 @@ var actions = map[string]func(*script, args){
 		from.proposals[to] = append(from.proposals[to], uint16(must(strconv.Atoi(a.words[1]))))
 	},
 	// busy NODE LOW-HIGH...: HIDs that other streams hold there.
-	"busy": func(s *script, a args) {
-		for _, span := range a.words[1:] {
-			low, high, _ := strings.Cut(span, "-")
-			for id := must(strconv.Atoi(low)); id <= must(strconv.Atoi(cmp.Or(high, low))); id++ {
-				s.node(a.words[0]).Occupy(uint16(id))
-			}
-		}
+	"busy": func(s *script, a args) { eachHID(a.words[1:], s.node(a.words[0]).Occupy) },
+	"free": func(s *script, a args) { eachHID(a.words[1:], s.node(a.words[0]).Vacate) },
+	// request-hid NODE STREAM hid=: it asks its previous hop for another.
+	"request-hid": func(s *script, a args) {
+		n := s.node(a.words[0])
+		s.succeed(n.RequestHID(n.now(), n.Named(s.streams[a.words[1]].name)[0], uint16(a.number("hid"))))
 	},
+	// next-group NODE ADDRESS: the multicast address that it will pick.
+	"next-group": func(s *script, a args) {
+		b := netip.MustParseAddr(a.words[1]).As4()
+		s.node(a.words[0]).NextGroup(uint16(b[2])<<8 | uint16(b[3]))
+	},
+	// deaf NODE: multicast stops reaching it.
+	"deaf": func(s *script, a args) { s.node(a.words[0]).deaf = true },
+	// send STREAM to TARGET...: data flows until "none-lost".
+	"send": (*script).send,
+	// lossy percent=: so many of all control packets are lost.
+	"lossy": func(s *script, a args) { s.loss = float64(a.number("percent")) / 100 },
 	// lose FROM>TO MESSAGE [times=N]
 	"lose": func(s *script, a args) {
 		for range must(strconv.Atoi(cmp.Or(a.named["times"], "1"))) {
@@ -116,50 +138,17 @@ var actions = map[string]func(*script, args){
 	"start": func(s *script, a args) { s.startAgent(s.node(a.words[0]), 0) },
 }
 
-var checks = map[string]func(*script, args){
-	// settle [TIME] lets time pass, and forgives whatever was not mentioned.
-	"settle": func(s *script, a args) {
-		s.Run(must(time.ParseDuration(append(a.words, "100ms")[0])))
-		s.sent, s.events = nil, nil
-	},
-	// wait TIME lets time pass, and forgives messages but not events.
-	"wait": func(s *script, a args) {
-		s.Run(must(time.ParseDuration(a.words[0])))
-		s.sent = nil
-	},
-	// quiet TIME: nothing but HELLOs for that long.
-	"quiet": func(s *script, a args) {
-		s.Run(must(time.ParseDuration(a.words[0])))
-		s.nothingUnmentioned()
-	},
-	// data STREAM reaches [TARGET...] [within=TIME]: each once, and no other.
-	"data": func(s *script, a args) {
-		want := slices.Sorted(slices.Values(a.words[2:]))
-		reached := func() bool { return slices.Equal(s.reached(a.words[0]), want) }
-		limit := s.since + must(time.ParseDuration(cmp.Or(a.named["within"], "0s"))) - s.Now()
-		if !s.RunUntil(max(0, limit), reached) {
-			s.fail("it reaches %v", s.reached(a.words[0]))
+func eachHID(spans []string, do func(uint16)) {
+	for _, span := range spans {
+		low, high, _ := strings.Cut(span, "-")
+		for id := must(strconv.Atoi(low)); id <= must(strconv.Atoi(cmp.Or(high, low))); id++ {
+			do(uint16(id))
 		}
-	},
-	// reserved NODE NETWORK RATE
-	"reserved": func(s *script, a args) {
-		got := s.node(a.words[0]).LinkStatus(s.network(a.words[1]).ID).Reserved
-		if want, _ := flowspec.ParseRate(a.words[2]); got != want {
-			s.fail("%d bit/s are reserved", got)
-		}
-	},
-	// empty [NODE...]: these agents, or all, hold nothing for any stream.
-	"empty": func(s *script, a args) {
-		for _, n := range s.nodes {
-			if n.Engine == nil || len(a.words) > 0 && !slices.Contains(a.words, n.name) {
-				continue
-			}
-			if held := n.Holdings(); held != (engine.Holdings{}) || len(n.flows) > 0 {
-				s.fail("%s holds %+v and %d flows", n.name, held, len(n.flows))
-			}
-		}
-	},
+	}
 }
+
+// number is 0 if key is not given.
+func (a args) number(key string) int { return must(strconv.Atoi(cmp.Or(a.named[key], "0"))) }
 
 func (a args) request(r flowspec.Request) flowspec.Request {
 	for key, value := range a.named {
@@ -174,6 +163,10 @@ func (a args) request(r flowspec.Request) flowspec.Request {
 			r.MinSize = must(strconv.Atoi(value))
 		case "recovery":
 			r.Recovery = must(time.ParseDuration(value))
+		case "max-delay":
+			r.MaxDelay = must(time.ParseDuration(value))
+		case "charge":
+			r.ReverseCharge = value == "true"
 		case "precedence":
 			r.Precedence = uint8(must(strconv.Atoi(value)))
 		}
@@ -181,11 +174,28 @@ func (a args) request(r flowspec.Request) flowspec.Request {
 	return r
 }
 
-var optionBits = map[string]uint8{"ptp": scmp.OptPTP, "no-recovery": scmp.OptNoRecovery, "timestamps": 2}
+var optionBits = map[string]uint8{"ptp": scmp.OptPTP, "no-recovery": scmp.OptNoRecovery}
+
+// group reads RELATION[/SUBGROUP]. All of a script's streams are in one group.
+func group(word string) scmp.Group {
+	relation, subgroup, _ := strings.Cut(word, "/")
+	kind := map[string]uint16{"share": engine.ShareBandwidth, "together": engine.PreemptTogether, "unknown": 77}[relation]
+	id := must(strconv.Atoi(cmp.Or(subgroup, "1")))
+	return scmp.Group{Name: foreignName, Relations: []scmp.Relation{{SubGroup: uint16(id), Kind: kind}}}
+}
 
 func (s *script) open(a args) {
 	n := s.node(a.words[0])
-	opening := engine.Opening{Request: a.request(voice), NextPcol: nextPcol, SAP: sap(9), Options: optionBits[a.named["option"]]}
+	opening := engine.Opening{Request: a.request(voice), NextPcol: nextPcol, SAP: sap(9), Options: optionBits[a.named["option"]] | uint8(a.number("tsp"))}
+	if rate := a.named["reverse"]; rate != "" {
+		opening.Reverse = &flowspec.Request{Rate: must(flowspec.ParseRate(rate)), Size: voice.Size}
+	}
+	if word := a.named["group"]; word != "" {
+		opening.Params = append(opening.Params, group(word))
+	}
+	if word := a.named["rgroup"]; word != "" {
+		opening.Params = append(opening.Params, scmp.RGroup(group(word)))
+	}
 	if slots := a.named["record"]; slots != "" {
 		opening.Params = append(opening.Params, scmp.RecordRoute{Slots: make([]netip.Addr, must(strconv.Atoi(slots)))})
 	}
@@ -196,26 +206,4 @@ func (s *script) open(a args) {
 	s.succeed(err)
 	s.streams[cmp.Or(a.named["as"], n.name)] = opened{n, id, name, opening.Request}
 	s.succeed(n.Add(n.now(), id, s.targets(a.words[1:])))
-}
-
-func (s *script) reached(stream string) []string {
-	arrivals, err := s.trace(s.streams[stream].node, s.streams[stream].id)
-	s.succeed(err)
-	names := []string{}
-	for _, got := range arrivals {
-		name := "an unknown handle at " + got.node.name
-		for target, handle := range s.handles {
-			if handle == got.handle && s.owner[s.target(target).Addr] == got.node {
-				name = target
-			}
-		}
-		names = append(names, name)
-	}
-	slices.Sort(names)
-	return names
-}
-
-func (s *script) direction(word string) (from, to *node) {
-	a, b, _ := strings.Cut(word, ">")
-	return s.node(a), s.node(b)
 }

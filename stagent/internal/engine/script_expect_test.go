@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
@@ -39,6 +40,24 @@ func (s *script) show(p *packet) string {
 	return strings.Join(words, " ")
 }
 
+// skipTo forgives the messages in one direction that precede the next op.
+func (s *script) skipTo(direction, op string) {
+	s.t.Helper()
+	from, to := s.direction(direction)
+	found := func() bool {
+		for {
+			i := slices.IndexFunc(s.sent, func(p *packet) bool { return p.from == from && p.to == to })
+			if i < 0 || strings.Fields(s.show(s.sent[i]))[1] == op {
+				return i >= 0
+			}
+			s.sent = slices.Delete(s.sent, i, i+1)
+		}
+	}
+	if !s.RunUntil(expectLimit, found) {
+		s.fail("none was sent")
+	}
+}
+
 func (s *script) expectMessage(direction string, a args) {
 	s.t.Helper()
 	from, to := s.direction(direction)
@@ -59,8 +78,9 @@ func (s *script) expectMessage(direction string, a args) {
 	}
 	spec, _ := scmp.Find[scmp.FlowSpec](p.Message)
 	nextHop, _ := scmp.Find[scmp.NextHop](p.Message)
-	facts := s.facts(spec.Spec, p.Detector, nextHop.Addr, p.Params)
+	facts := s.facts(spec.Spec, p.Detector, nextHop.Addr, p.Options, p.Params)
 	facts["hid"], facts["carrier"] = strconv.Itoa(int(p.HID)), p.Carrier.String()
+	facts["ip-route"] = s.routeName(p.Route)
 	if p.Op == scmp.Connect && p.Options&scmp.OptHID == 0 {
 		facts["hid"] = "none"
 	}
@@ -114,16 +134,26 @@ func (s *script) expectEvent(n *node, a args) {
 		s.fail("it %s", strings.Join(got, " "))
 	}
 	for key, want := range a.named {
-		s.compare(key, want, s.facts(event.Spec, event.Detector, event.NextHop, event.Params), event.at)
+		s.compare(key, want, s.facts(event.Spec, event.Detector, event.NextHop, event.Options, event.Params), event.at)
 	}
 	s.events = slices.Delete(s.events, next(), next()+1)
 }
 
 // facts are the fields that messages and events have in common.
-func (s *script) facts(spec flowspec.Spec, detector, nextHop netip.Addr, params []scmp.Param) map[string]string {
+func (s *script) facts(spec flowspec.Spec, detector, nextHop netip.Addr, options uint8, params []scmp.Param) map[string]string {
 	facts := map[string]string{
-		"rate": spec.Rate().String(), "size": strconv.Itoa(spec.Size()), "best-effort": strconv.FormatBool(spec.BestEffort()),
+		"size": strconv.Itoa(spec.Size()), "best-effort": strconv.FormatBool(spec.BestEffort()),
 		"by": s.nodeNames([]netip.Addr{detector}), "next": s.nodeNames([]netip.Addr{nextHop}),
+		"delay": fmt.Sprint(spec.AccdMeanDelay, "ms"), "charge": strconv.FormatBool(spec.ReverseCharge()),
+		"tsp": strconv.Itoa(int(options & scmp.OptTimestamps)), "tsr": strconv.Itoa(int(options & scmp.OptTimestamps)),
+	}
+	if spec != (flowspec.Spec{}) {
+		facts["rate"] = spec.Rate().String()
+	}
+	for name, bit := range optionBits {
+		if options&bit != 0 {
+			facts["option"] = name
+		}
 	}
 	for _, p := range params {
 		switch p := p.(type) {
@@ -134,7 +164,13 @@ func (s *script) facts(spec flowspec.Spec, detector, nextHop netip.Addr, params 
 		case scmp.RecordRoute:
 			facts["route"] = s.nodeNames(p.Slots[:p.Used])
 		case scmp.MulticastAddress:
-			facts["group"] = fmt.Sprintf("%v,%X", p.IP, p.Local)
+			facts["mcast"] = fmt.Sprintf("%v,%X", p.IP, p.Local)
+		case scmp.Group:
+			facts["relation"] = strconv.Itoa(int(p.Relations[0].Kind))
+		case scmp.RFlowSpec:
+			facts["reverse"] = p.Rate().String()
+		case scmp.RName:
+			facts["rname"] = s.nodeNames([]netip.Addr{p.Addr})
 		}
 	}
 	return facts
@@ -154,10 +190,17 @@ func (s *script) compare(key, want string, facts map[string]string, at time.Dura
 			s.fail("it happened at %v", at-s.since)
 		}
 		return
-	case "rate":
-		want = must(flowspec.ParseRate(want)).String()
+	case "says":
+		if !strings.Contains(facts["data"], want) {
+			s.fail("it says %q", facts["data"])
+		}
+		return
+	case "rate", "reverse":
+		if want != "none" {
+			want = must(flowspec.ParseRate(want)).String()
+		}
 	}
-	if facts[key] != want {
+	if cmp.Or(facts[key], "none") != want {
 		s.fail("%s is %q", key, facts[key])
 	}
 }

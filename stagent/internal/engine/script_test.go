@@ -23,8 +23,9 @@ import (
 // expects the next message from A to 1, HELLOs aside. VLIds and References are
 // labels: each must stand for one real value throughout, and no two for the
 // same. "A hears accepted B" expects the next event of A's program. No message
-// or event may go unmentioned, except at "settle". Times (at=1s) count from
-// the latest action. A target is a node's name, with ":SAP" if not 1.
+// or event may go unmentioned, except at "settle", or in one direction before a
+// line that starts with "...". Times (at=1s) count from the latest action. A
+// target is a node's name, with ":SAP" if not 1, and then any source routes.
 type script struct {
 	*world
 	t       *testing.T
@@ -41,6 +42,10 @@ type script struct {
 	handles map[string]engine.Handle
 	// undecided programs neither accept nor refuse by themselves.
 	undecided map[*node]bool
+	answers   map[*node]engine.Answer
+	// loss is the chance that any control packet is lost.
+	loss float64
+	feed *feed
 }
 
 type heard struct {
@@ -66,7 +71,7 @@ func play(t *testing.T, parts ...string) *script {
 	t.Helper()
 	s := &script{
 		world: newWorld(1), t: t, labels: map[string]uint16{}, streams: map[string]opened{},
-		handles: map[string]engine.Handle{}, undecided: map[*node]bool{},
+		handles: map[string]engine.Handle{}, undecided: map[*node]bool{}, answers: map[*node]engine.Answer{},
 	}
 	s.tamper, s.onEvent = s.record, s.program
 	s.play(parts...)
@@ -84,6 +89,9 @@ func (s *script) play(parts ...string) {
 	s.line = "end of the scenario"
 	s.Run(20 * latency)
 	s.nothingUnmentioned()
+	if s.feed != nil {
+		s.fail("the feed was never checked")
+	}
 }
 
 func (s *script) step(words []string) {
@@ -102,6 +110,9 @@ func (s *script) step(words []string) {
 	}
 	s.startAgents()
 	switch {
+	case verb == "...":
+		s.skipTo(a.words[0], a.words[1])
+		s.expectMessage(a.words[0], args{a.words[1:], a.named})
 	case strings.Contains(verb, ">"):
 		s.expectMessage(verb, a)
 	case len(a.words) > 1 && a.words[0] == "hears":
@@ -152,6 +163,9 @@ func (s *script) declareNetwork(words []string) {
 	net := s.network(words[0])
 	for _, word := range words[1:] {
 		key, value, _ := strings.Cut(word, "=")
+		if s.started && key != "delay" && key != "path-mtu" {
+			s.fail("the agents have already read their links")
+		}
 		switch key {
 		case "rate":
 			net.Rate = must(flowspec.ParseRate(value))
@@ -159,6 +173,10 @@ func (s *script) declareNetwork(words []string) {
 			net.MTU = must(strconv.Atoi(value))
 		case "path-mtu":
 			net.pathMTU = must(strconv.Atoi(value))
+		case "delay":
+			net.delay = must(time.ParseDuration(value))
+		case "ip":
+			net.Carrier = engine.IP
 		case "auto":
 			net.Carrier = engine.Auto
 		case "peer":
@@ -205,6 +223,7 @@ func (s *script) record(p *packet) []time.Duration {
 	if i := slices.Index(s.toLose, p.from.name+">"+p.to.name+" "+p.Op.String()); i >= 0 {
 		s.toLose, p.lost = slices.Delete(s.toLose, i, i+1), true
 	}
+	p.lost = p.lost || s.loss > 0 && s.rand.Float64() < s.loss
 	if p.Op == scmp.Hello || p.Op == scmp.Ack && p.SVLId == 1 {
 		s.hellos = append(s.hellos, p)
 	} else {
@@ -213,14 +232,14 @@ func (s *script) record(p *packet) []time.Duration {
 	if p.lost {
 		return nil
 	}
-	return []time.Duration{latency}
+	return []time.Duration{latency + s.networks[p.To.Link].delay}
 }
 
 func (s *script) program(n *node, event engine.Event) {
 	if event.Kind == engine.Offered {
 		s.handles[s.targetName(event.Target)] = event.Handle
 		if !s.undecided[n] {
-			s.succeed(n.Accept(n.now(), event.Handle, engine.Answer{}))
+			s.succeed(n.Accept(n.now(), event.Handle, s.answers[n]))
 			n.flush()
 			return
 		}
@@ -236,59 +255,4 @@ func (s *script) nothingUnmentioned() {
 	if len(s.sent)+len(s.events) > 0 {
 		s.fail("more happened")
 	}
-}
-
-// target reads NAME[:SAP][<HOP,HOP>], where HOP! makes the route strict.
-func (s *script) target(word string) scmp.Target {
-	word, route, hasRoute := strings.Cut(strings.TrimSuffix(word, ">"), "<")
-	name, number, hasSAP := strings.Cut(word, ":")
-	t := scmp.Target{Addr: s.node(name).addrs[0], SAP: sap(1)}
-	if hasSAP {
-		t.SAP = sap(must(strconv.Atoi(number)))
-	}
-	if hasRoute {
-		r := scmp.SrcRoute{Strict: strings.HasSuffix(route, "!")}
-		for hop := range strings.SplitSeq(strings.TrimSuffix(route, "!"), ",") {
-			r.Hops = append(r.Hops, s.address(hop))
-		}
-		t.Routes = []scmp.SrcRoute{r}
-	}
-	return t
-}
-
-// address reads NODE, or NODE@NETWORK for one that is not its first.
-func (s *script) address(word string) netip.Addr {
-	if name, net, ok := strings.Cut(word, "@"); ok {
-		return s.network(net).addrs[s.node(name)]
-	}
-	return s.node(word).addrs[0]
-}
-
-func (s *script) targets(words []string) []scmp.Target {
-	var targets []scmp.Target
-	for _, word := range words {
-		targets = append(targets, s.target(word))
-	}
-	return targets
-}
-
-func (s *script) targetName(t scmp.Target) string {
-	name := s.owner[t.Addr].name
-	if t.SAP != sap(1) {
-		name += fmt.Sprintf(":%d", int(t.SAP[0])<<8|int(t.SAP[1]))
-	}
-	for _, r := range t.Routes {
-		name += "<" + s.nodeNames(r.Hops) + ">"
-	}
-	return name
-}
-
-func (s *script) nodeNames(addrs []netip.Addr) string {
-	var names []string
-	for _, addr := range addrs {
-		if n := s.owner[addr]; n != nil {
-			names = append(names, n.name)
-		}
-	}
-	return strings.Join(names, ",")
 }

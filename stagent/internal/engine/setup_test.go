@@ -1,7 +1,6 @@
 package engine_test
 
 import (
-	"fmt"
 	"strings"
 	"testing"
 
@@ -106,18 +105,6 @@ func TestANewStreamMayTakeWhatADrainingOneHolds(t *testing.T) {
 	`)
 }
 
-func TestASmallerMTULowersTheSizeAndKeepsTheRate(t *testing.T) {
-	play(t, line, `
-		net second mtu=1008
-		listen X:1 X:2
-		open S X:1 rate=8M size=1316 min-size=100
-		S hears accepted X rate=8M size=1000
-		open S X:2 rate=8M size=1316 as=exact
-		S hears refused X:2 CantGetResrc by=R size=1000
-		settle
-	`)
-}
-
 func TestAutoUsesNativeOnlyWhereItIsAnswered(t *testing.T) {
 	play(t, line, `
 		net first auto
@@ -131,18 +118,6 @@ func TestAutoUsesNativeOnlyWhereItIsAnswered(t *testing.T) {
 		settle 10s
 		data S reaches X
 	`)
-}
-
-func TestAPeerHopIsBestEffortAndItsMTUIsFound(t *testing.T) {
-	for _, mtu := range []int{576, 1000, 1279, 1499, 1500} {
-		play(t, line, fmt.Sprintf(`
-			net second peer path-mtu=%d
-			listen X
-			open S X rate=8M size=1492 min-size=100
-			S hears accepted X size=%d best-effort=true within=200ms
-			settle
-		`, mtu, mtu-28))
-	}
 }
 
 func TestASilentNextHopOfTheOriginIsNamed(t *testing.T) {
@@ -241,18 +216,6 @@ func TestALostDisconnectIsOwedUntilTheNeighborIsHeard(t *testing.T) {
 	`)
 }
 
-func TestLongTargetListsAreSplitByMTU(t *testing.T) {
-	var targets []string
-	for i := range 300 {
-		targets = append(targets, fmt.Sprintf("X:%d", 100+i))
-	}
-	all := strings.Join(targets, " ")
-	// The simulator fails any message that exceeds its network's MTU.
-	s := play(t, line, `net second mtu=576`, "listen "+all, "open S "+all, "settle", "data S reaches "+all,
-		"drop S "+all, "settle 1100ms", "empty R X")
-	s.play("add S "+all, "settle", "stop X", "settle", "empty R X")
-}
-
 func TestAStreamCanServeItsOwnHost(t *testing.T) {
 	play(t, line, `
 		listen S
@@ -265,24 +228,6 @@ func TestAStreamCanServeItsOwnHost(t *testing.T) {
 		S hears released at=1s
 		empty
 	`)
-}
-
-func TestHellosArePacedByTheShortestRecoveryTimeout(t *testing.T) {
-	s := play(t, line, `listen R:1 R:2`, `quiet 5s`)
-	count := func(script string) int {
-		s.play(script, "settle 1s")
-		s.hellos = nil
-		s.play("quiet 1980ms")
-		return len(s.hellos) / 2
-	}
-	for _, step := range []struct {
-		script string
-		want   int
-	}{{"", 0}, {"open S R:1", 5}, {"open S R:2 recovery=200ms as=hasty", 50}, {"abort hasty", 5}, {"abort S", 0}} {
-		if got := count(step.script); got != step.want {
-			t.Errorf("after %q: %d HELLOs each way in two seconds, want %d", step.script, got, step.want)
-		}
-	}
 }
 
 func TestASilentLastResortDoesNotHideARefusal(t *testing.T) {
@@ -308,10 +253,4 @@ func TestAnUnacknowledgedCloseIsReported(t *testing.T) {
 		S hears unconfirmed next=R at=3s
 		settle
 	`)
-}
-
-func TestAnMTUThatShrinksUnderAStreamLowersItsSize(t *testing.T) {
-	s := play(t, line, `listen X`, `open S X rate=8M size=1316 min-size=100`, `settle`)
-	s.network("second").MTU = 1008
-	s.play(`mend second`, `S hears notified X FailureRecovery rate=8M size=1000`, `settle`, `data S reaches X`)
 }

@@ -28,8 +28,8 @@ type world struct {
 	onEvent func(n *node, event engine.Event)
 	// onFlows is called whenever a forwarding table changes.
 	onFlows func(n *node)
-	// visited lists the agents that the latest trace passed.
-	visited []*node
+	// visited lists the forwarding entries that the latest trace passed.
+	visited []visit
 	// returned lists where it ended, if it followed a reverse stream.
 	returned []engine.Return
 }
@@ -50,6 +50,8 @@ type network struct {
 	// stretch of the plain IP between two peers.
 	noNative bool
 	pathMTU  int
+	// delay is what a script adds to the usual latency.
+	delay time.Duration
 }
 
 type node struct {
@@ -279,61 +281,6 @@ func (n *node) receive(net *network, source netip.Addr, carrier engine.Carrier, 
 	n.flush()
 }
 
-// arrival is one copy of a data packet reaching a program.
-type arrival struct {
-	node   *node
-	handle engine.Handle
-}
-
-// trace follows one data packet through the forwarding tables as they stand.
-// Like the TUN, it goes by the HID alone, except for multicast.
-func (w *world) trace(origin *node, id engine.StreamID) (arrivals []arrival, err error) {
-	type visit struct {
-		node *node
-		id   engine.StreamID
-	}
-	seen := map[visit]bool{}
-	w.visited, w.returned = nil, nil
-	for queue := []visit{{origin, id}}; len(queue) > 0; queue = queue[1:] {
-		at := queue[0]
-		if seen[at] {
-			return nil, fmt.Errorf("a packet passes %s twice under one HID", at.node.name)
-		}
-		seen[at], w.visited = true, append(w.visited, at.node)
-		flow := at.node.flows[at.id]
-		for _, handle := range flow.Locals {
-			arrivals = append(arrivals, arrival{at.node, handle})
-		}
-		if flow.Return != nil {
-			w.returned = append(w.returned, *flow.Return)
-		}
-		for _, branch := range flow.Branches {
-			net := w.networks[branch.To.Link]
-			for _, next := range w.recipients(at.node, branch.To) {
-				id, ok := next.byHID[branch.HID]
-				if to := next.flows[id]; branch.To.Addr.IsMulticast() && (to.Group.IP != branch.To.Addr || to.From.Addr != branch.From) {
-					continue
-				}
-				if ok && net.Up && !net.silent && (branch.Carrier == engine.IP || !net.noNative) {
-					queue = append(queue, visit{next, id})
-				}
-			}
-		}
-	}
-	return arrivals, nil
-}
-
 func sap(n int) string { return string([]byte{byte(n >> 8), byte(n)}) }
 
 var voice = flowspec.Request{Rate: 64_000, Size: 160}
-
-// traceBack follows a packet that a target's program sends on its reverse stream.
-func (w *world) traceBack(from arrival) []engine.Return {
-	for id, flow := range from.node.flows {
-		if flow.Feeder == from.handle {
-			_, _ = w.trace(from.node, id)
-			return w.returned
-		}
-	}
-	return nil
-}
