@@ -116,10 +116,15 @@ func (b *Inbox) Put(p *encap.Packet) scmp.Reason {
 	switch {
 	// A HELLO with a Reference is a probe, and each of those needs its answer.
 	case op == scmp.Hello && len(p.Data) <= maxHelloLen && binary.BigEndian.Uint16(p.Data[referenceAt:]) == 0:
-		if s.hellos.Take(b.hellos, now, 1) == 0 {
-			b.greet(s, p)
-			return scmp.NoError
+		if s.hellos.Take(b.hellos, now, 1) > 0 {
+			break
 		}
+		if _, err := scmp.Decode(p.Data); err != nil {
+			// It must be counted and answered, and must not displace a good one.
+			return b.enqueue(s, Item{Packet: *p})
+		}
+		b.greet(s, p)
+		return scmp.NoError
 	case s.messages.Take(b.messages, now, 1) == 0:
 		return b.enqueue(s, Item{Packet: *p})
 	case op == scmp.Connect && s.decline.Take(b.decline, now, 1) == 0:
