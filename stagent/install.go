@@ -26,7 +26,15 @@ func (l *loop) install(flow engine.Flow) {
 			rules.Sinks = append(rules.Sinks, sink)
 		}
 	}
+	if flow.Return != nil {
+		if sink := l.server.ReturnSink(*flow.Return); sink != nil {
+			rules.Sinks = append(rules.Sinks, sink)
+		}
+	}
 	l.host.table.Set(&s.Stream, rules)
+	if flow.Feeder != 0 {
+		l.server.Feed(flow.Feeder, &s.Stream)
+	}
 }
 
 func (l *loop) stream(id engine.StreamID) *installed {

@@ -13,6 +13,7 @@ import (
 	"os"
 	"strconv"
 
+	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/wire"
 	"github.com/st2-net/st2/stagent/status"
 )
@@ -54,12 +55,26 @@ func ParseTarget(s string) (Target, error) {
 // String is the form that ParseTarget reads.
 func (t Target) String() string { return t.Address.String() + ":" + strconv.Itoa(int(t.SAP)) }
 
-func wireTargets(targets []Target) []wire.Target {
+func targetOf(t wire.Target) Target { return Target{t.Address, t.SAP} }
+
+func wireTargets(targets []Target, routes map[Target][]scmp.SrcRoute) []wire.Target {
 	out := make([]wire.Target, len(targets))
 	for i, t := range targets {
 		out[i] = wire.Target{Address: t.Address, SAP: t.SAP}
+		for _, route := range routes[t] {
+			out[i].Routes = append(out[i].Routes, wire.Route(route))
+		}
 	}
 	return out
+}
+
+// ask makes a request that needs no more than its reply.
+func (c *Client) ask(ctx context.Context, m *wire.Message) (*wire.Message, error) {
+	conn, reply, err := c.connect(ctx, m, handler{message: func(*wire.Message) {}})
+	if err == nil {
+		conn.close()
+	}
+	return reply, err
 }
 
 // Streams describes the streams that pass through the agent, oldest first.

@@ -35,7 +35,7 @@ type connection struct {
 type handler struct {
 	message func(*wire.Message)
 	// packet may wait, which holds back everything behind the packet.
-	packet func(scmp.Packet)
+	packet func(from Target, p scmp.Packet)
 }
 
 func (c *Client) connect(ctx context.Context, first *wire.Message, h handler) (*connection, *wire.Message, error) {
@@ -79,7 +79,7 @@ func (c *connection) read(h handler) {
 			c.fail(ErrAgentGone)
 			return
 		case m == nil && h.packet != nil:
-			h.packet(packet)
+			h.packet(targetOf(in.Sender()), packet)
 		case m == nil:
 		case m.Op == wire.Reply:
 			c.deliverReply(m)

@@ -25,10 +25,12 @@ const (
 	ChangeRequested EventKind = wire.ChangeRequested
 )
 
+// Changed gives the stream's new FlowSpec, at either end. At the origin it names
+// no Target, and each of those then answers again.
+const Changed EventKind = wire.Changed
+
 // Events of a Receiver.
 const (
-	// Changed gives the stream's new FlowSpec.
-	Changed EventKind = wire.Changed
 	// Suspended says that the path failed and may be repaired.
 	Suspended EventKind = wire.Suspended
 	// Resumed says that it has been.
@@ -46,20 +48,30 @@ type Event struct {
 	Reason scmp.Reason
 	// Agent gave the answer, and NextHop is the neighbor that it could not use.
 	Agent, NextHop netip.Addr
-	UserData       []byte
+	// UserData is from the program at the other end, or is an agent's explanation.
+	UserData []byte
+	// Route lists the agents after the origin, if it asked for a record of them.
+	Route []netip.Addr
+	// Reverse is what the path gives the target's stream back, if it has one.
+	Reverse flowspec.Spec
+	// Timestamps is the other end's word on them.
+	Timestamps Timestamps
 }
 
 func eventIn(m *wire.Message) Event {
-	e := Event{Kind: EventKind(m.Op), Spec: specIn(m), Reason: m.Reason, Agent: m.Detector, NextHop: m.NextHop, UserData: m.UserData}
+	e := Event{
+		Kind: EventKind(m.Op), Spec: decodeSpec(m.FlowSpec), Reason: m.Reason, Agent: m.Detector, NextHop: m.NextHop,
+		UserData: m.UserData, Route: m.Route, Reverse: decodeSpec(m.ReverseFlowSpec), Timestamps: Timestamps(m.Options & scmp.OptTimestamps),
+	}
 	if len(m.Targets) > 0 {
-		e.Target = Target{m.Targets[0].Address, m.Targets[0].SAP}
+		e.Target = targetOf(m.Targets[0])
 	}
 	return e
 }
 
-func specIn(m *wire.Message) (spec flowspec.Spec) {
+func decodeSpec(b []byte) (spec flowspec.Spec) {
 	// A message without one leaves it zero.
-	_ = spec.UnmarshalBinary(m.FlowSpec)
+	_ = spec.UnmarshalBinary(b)
 	return spec
 }
 
@@ -71,6 +83,8 @@ func (e Event) cause() string {
 // String describes the event for people, leaving out its Target.
 func (e Event) String() string {
 	switch {
+	case e.Kind == Notified && e.Reason != scmp.NoError && e.Spec.Version != 0:
+		return fmt.Sprintf("%s: now %v in packets of up to %d bytes, after %s", e.Kind, e.Spec.Rate(), e.Spec.Size(), e.cause())
 	case e.Reason != scmp.NoError:
 		return fmt.Sprintf("%s: %s", e.Kind, e.cause())
 	case e.Spec.Version != 0:

@@ -3,6 +3,7 @@ package client
 import (
 	"cmp"
 	"context"
+	"net/netip"
 
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
@@ -33,6 +34,14 @@ type Offer struct {
 	// Spec is what the path gives.
 	Spec     flowspec.Spec
 	UserData []byte
+	// Route lists the agents after the origin, if it asked for a record of them.
+	Route []netip.Addr
+	// Reverse is what this target may send back. Its Rate is 0 unless the stream is full duplex.
+	Reverse flowspec.Spec
+	// The rest are as in the origin's Options.
+	Groups                   []Group
+	Timestamps               Timestamps
+	PointToPoint, NoRecovery bool
 
 	listener *Listener
 	handle   uint64
@@ -55,8 +64,10 @@ func (l *Listener) onOffer(m *wire.Message) {
 	}
 	e := eventIn(m)
 	offer := &Offer{
-		Name: m.Name, Origin: Target{m.Origin.Address, m.Origin.SAP}, Target: e.Target,
-		Spec: e.Spec, UserData: e.UserData, listener: l, handle: m.Handle,
+		Name: m.Name, Origin: targetOf(*m.Origin), Target: e.Target,
+		Spec: e.Spec, UserData: e.UserData, Route: e.Route, Reverse: e.Reverse, Groups: groupsOf(m.Groups),
+		Timestamps: e.Timestamps, PointToPoint: m.Options&scmp.OptPTP != 0, NoRecovery: m.Options&scmp.OptNoRecovery != 0,
+		listener: l, handle: m.Handle,
 	}
 	l.update(func() {
 		if l.offers = append(l.offers, offer); len(l.offers) > maxEvents {
@@ -90,13 +101,27 @@ func (o *Offer) Refuse(ctx context.Context, userData []byte) error {
 type AcceptOptions struct {
 	// UserData, of up to 248 bytes, is shown to the origin.
 	UserData []byte
+	// Timestamps requires or forbids them. By default they are allowed.
+	Timestamps Timestamps
+	// AcceptCharges agrees to pay, if the offer's Spec asks that. Otherwise the
+	// stream is still accepted, and the origin learns that this target will not.
+	AcceptCharges bool
+	// Paced is as in Options, for what is sent back.
+	Paced bool
 }
 
-// Accept joins the stream.
+// Accept joins the stream. If it fails because the options do not suit the
+// offer, that can still be refused, or accepted with others.
 func (o *Offer) Accept(ctx context.Context, options AcceptOptions) (*Receiver, error) {
-	r := newReceiver()
-	var err error
-	accept := &wire.Message{Op: wire.Accept, Handle: o.handle, UserData: options.UserData}
+	err := options.Timestamps.check()
+	if err != nil {
+		return nil, err
+	}
+	r := newReceiver(o, options)
+	accept := &wire.Message{
+		Op: wire.Accept, Handle: o.handle, UserData: options.UserData,
+		Options: uint8(options.Timestamps), Pays: options.AcceptCharges, Paced: options.Paced,
+	}
 	if r.conn, _, err = o.listener.client.connect(ctx, accept, handler{r.onEvent, r.onPacket}); err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"sync"
 
+	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/wire"
 )
@@ -31,21 +32,25 @@ type Receiver struct {
 	closing                   bool
 
 	got tally
-	// sent is the origin's tally, if it gave one.
-	sent        *tally
-	interrupted bool
+	// sent is the origin's tally, if it gave one, and returned that of what it got back.
+	sent, returned *tally
+	reverse        outlet
+	// interrupted is set from the first failure on, and suspended only during one.
+	interrupted, suspended bool
 	// ending is the DISCONNECT, and result what Receive returns after the last packet.
 	ending Event
 	result error
 }
 
-func newReceiver() *Receiver {
+func newReceiver(offer *Offer, options AcceptOptions) *Receiver {
 	r := &Receiver{}
+	r.reverse.paced, r.reverse.stamps = options.Paced, offer.Timestamps == TimestampsAlways || options.Timestamps == TimestampsAlways
+	r.reverseBecomes(offer.Reverse)
 	r.room.L = &r.mu
 	return r
 }
 
-func (r *Receiver) onPacket(p scmp.Packet) {
+func (r *Receiver) onPacket(_ Target, p scmp.Packet) {
 	r.update(func() {
 		for len(r.arrived) >= receiveBuffer && !r.closing {
 			r.room.Wait()
@@ -66,10 +71,16 @@ func (r *Receiver) onEvent(m *wire.Message) {
 			r.conclude()
 			return
 		case wire.Suspended:
-			r.interrupted = true
+			r.interrupted, r.suspended = true, true
+		case wire.Resumed:
+			r.suspended = false
+			r.reverseBecomes(e.Reverse)
 		case wire.Disconnected:
-			r.ending = e
+			r.ending, r.suspended = e, false
 			if sent, ok := decodeTally(e.UserData); ok {
+				if returned, ok := decodeTally(e.UserData[tallyLen:]); ok {
+					r.returned = &returned
+				}
 				r.sent, e.UserData = &sent, nil
 			}
 			r.concludeIfWhole()
@@ -115,7 +126,7 @@ func (r *Receiver) Receive(ctx context.Context) (Packet, error) {
 	}
 	p, _ := scmp.Check(r.unread)
 	r.unread = r.unread[len(p):]
-	return Packet{Payload: p.Body(), Priority: p.Header().Priority}, nil
+	return packetOf(p), nil
 }
 
 func (r *Receiver) refill(ctx context.Context) error {
@@ -148,8 +159,16 @@ func (r *Receiver) Event(ctx context.Context) (Event, error) {
 	return r.events.next(ctx, &r.state, r.conn)
 }
 
+// RequestChange asks the origin for another FlowSpec. Its program decides, and
+// if it agrees the event Changed follows. The agent's reply stalls as events do.
+func (r *Receiver) RequestChange(ctx context.Context, request flowspec.Request) error {
+	_, err := r.conn.request(ctx, &wire.Message{Op: wire.Change, Request: &request})
+	return err
+}
+
 // Close leaves the stream with ApplDisconnect, if it has not ended, and frees
-// the receiver.
+// the receiver. That can overtake the last packets sent back, so in a full-duplex
+// exchange it is better for the origin to close.
 func (r *Receiver) Close(ctx context.Context) error {
 	defer r.conn.close()
 	r.discardRest()

@@ -3,8 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"maps"
 	"slices"
 
@@ -14,69 +12,53 @@ import (
 	"github.com/st2-net/st2/stagent/status"
 )
 
-// Options describe a stream to open.
-type Options struct {
-	// Targets are the first targets. More can be added later.
-	Targets []Target
-	// Request is the rate and packet size to reserve. With a MinSize, a path
-	// with a small MTU gets smaller packets and more of them.
-	Request flowspec.Request
-	// Paced makes Send wait when it is ahead of the reserved rate, as suits a
-	// file. Otherwise the excess is dropped and counted, as suits a live feed.
-	Paced bool
-	// Protocol is the NextPcol, an IP protocol number. Zero means 253.
-	Protocol uint8
-	// SAP tells targets which program this is.
-	SAP uint16
-	// UserData, of up to 248 bytes, is shown to each target with the offer.
-	UserData []byte
-}
-
-// ErrTooBig reports a payload larger than Stream.Size. It was not sent.
-var ErrTooBig = errors.New("the packet is larger than the stream carries")
-
 // Stream is the origin's end of a stream. It is safe for concurrent use.
 type Stream struct {
 	conn *connection
 	name string
-	// queueLimit is how many bytes may wait to be written to the agent.
-	queueLimit int
+	// timestamps is what the targets were offered.
+	timestamps Timestamps
+	duplex     bool
 
 	state
+	outlet
+	returns returns
 	events  events
+	request flowspec.Request
+	routes  map[Target][]scmp.SrcRoute
 	targets map[Target]*member
 	// pending counts the targets that are yet to answer.
-	pending       int
-	size, maxSize int
-	sent          tally
+	pending int
 }
 
 // member is a target that has been asked for and has not gone.
 type member struct {
-	pending bool
+	pending, needsStamps bool
 	// size is 0 until it has accepted, and start is what had been sent by then.
 	size  int
 	start tally
+	// returned is what it has sent back.
+	returned tally
 }
 
 // Open creates a stream and asks for its first targets. It does not wait for
 // their answers: see Wait and Event.
 func (c *Client) Open(ctx context.Context, o Options) (*Stream, error) {
-	s := &Stream{targets: map[Target]*member{}, size: o.Request.Size, maxSize: o.Request.Size, queueLimit: 1 << 20}
+	if err := o.Timestamps.check(); err != nil {
+		return nil, err
+	}
+	s := &Stream{
+		timestamps: o.Timestamps, duplex: o.Reverse != nil, outlet: outlet{paced: o.Paced},
+		request: o.Request, routes: map[Target][]scmp.SrcRoute{}, targets: map[Target]*member{},
+	}
+	maps.Copy(s.routes, o.Routes)
 	s.expect(o.Targets)
-	conn, reply, err := c.connect(ctx, &wire.Message{
-		Op: wire.Open, Targets: wireTargets(o.Targets), Request: &o.Request, Paced: o.Paced,
-		Protocol: cmp.Or(o.Protocol, defaultProtocol), SAP: o.SAP, UserData: o.UserData,
-	}, handler{message: s.onEvent})
+	s.refit()
+	conn, reply, err := c.connect(ctx, o.message(), handler{s.onEvent, s.onPacket})
 	if err != nil {
 		return nil, err
 	}
 	s.conn, s.name = conn, reply.Name
-	if o.Paced {
-		// Requests queue behind packets, so keep those to some 25 ms' worth.
-		s.queueLimit = int(min(max(o.Request.Rate/8/40, 1), 256<<10))
-		_ = conn.socket.SetWriteBuffer(s.queueLimit)
-	}
 	return s, nil
 }
 
@@ -98,13 +80,17 @@ func (s *Stream) forget(targets ...Target) {
 		}
 		delete(s.targets, t)
 	}
-	s.resize()
+	s.refit()
 }
 
-func (s *Stream) resize() {
-	s.size = s.maxSize
+// refit makes the packets suit the request, and every target that has accepted.
+func (s *Stream) refit() {
+	mayStamp := s.timestamps >= TimestampsAlways
+	s.size = fitting(s.request.Size, mayStamp)
+	s.rate, s.stamps = s.request.Rate, s.timestamps == TimestampsAlways
 	for _, m := range s.targets {
 		s.size = min(s.size, cmp.Or(m.size, s.size))
+		s.stamps = s.stamps || m.needsStamps && mayStamp
 	}
 }
 
@@ -113,21 +99,33 @@ func (s *Stream) onEvent(message *wire.Message) {
 	s.update(func() {
 		s.events.push(e)
 		switch m := s.targets[e.Target]; {
+		case e.Kind == Changed && message.Request != nil:
+			s.request, s.pending = *message.Request, len(s.targets)
+			for _, m := range s.targets {
+				m.pending = true
+			}
+			s.refit()
 		case m == nil:
 		case e.Kind == Refused:
 			s.forget(e.Target)
-		case e.Kind == Accepted, e.Kind == Notified && m.size != 0 && e.Spec.Size() != 0:
-			if m.size == 0 {
-				m.start = s.sent
-			}
-			if m.pending && e.Kind == Accepted {
-				m.pending = false
-				s.pending--
-			}
+		case e.Kind == Accepted:
+			s.accepted(m, e)
+		case e.Kind == Notified && m.size != 0 && e.Spec.Size() != 0:
 			m.size = e.Spec.Size()
-			s.resize()
+			s.refit()
 		}
 	})
+}
+
+func (s *Stream) accepted(m *member, e Event) {
+	if m.size == 0 {
+		m.start = s.sent
+	}
+	if m.pending {
+		s.pending--
+	}
+	m.pending, m.size, m.needsStamps = false, e.Spec.Size(), e.Timestamps == TimestampsAlways
+	s.refit()
 }
 
 // Name is the stream's Name, by which every agent on its path knows it.
@@ -167,11 +165,37 @@ func (s *Stream) members() []Target {
 // Their answers come as events.
 func (s *Stream) Add(ctx context.Context, targets ...Target) error {
 	var added []Target
-	s.update(func() { added = s.expect(targets) })
-	_, err := s.conn.request(ctx, &wire.Message{Op: wire.Add, Targets: wireTargets(targets)})
+	add := &wire.Message{Op: wire.Add}
+	s.update(func() { added, add.Targets = s.expect(targets), wireTargets(targets, s.routes) })
+	_, err := s.conn.request(ctx, add)
 	if err != nil && ctx.Err() == nil {
 		s.update(func() { s.forget(added...) })
 	}
+	return err
+}
+
+// SetRoute gives target the source route to take when it is next added, as
+// Options.Routes does. With no route it is left to the agents again.
+func (s *Stream) SetRoute(target Target, route ...scmp.SrcRoute) {
+	s.update(func() {
+		if s.routes[target] = slices.Clone(route); len(route) == 0 {
+			delete(s.routes, target)
+		}
+	})
+}
+
+// Request is what the stream asks of the network: that of Open or the last change.
+func (s *Stream) Request() flowspec.Request {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.request
+}
+
+// Change asks for another rate, size or precedence. Every target answers again:
+// see Wait and Event. One whose path cannot give the request's minimum is lost
+// (RFC 1190 section 3.5.6), so keep MinRate at what the stream already has.
+func (s *Stream) Change(ctx context.Context, request flowspec.Request) error {
+	_, err := s.conn.request(ctx, &wire.Message{Op: wire.Change, Request: &request})
 	return err
 }
 
@@ -180,50 +204,13 @@ func (s *Stream) Send(ctx context.Context, payload []byte) error {
 	return s.SendPacket(ctx, Packet{Payload: payload})
 }
 
-// Packet is an ST data packet.
-type Packet struct {
-	Payload []byte
-	// Priority is 0 to 7. A stream over its rate loses the lowest first.
-	Priority uint8
-}
-
 // SendPacket is Send with the header's optional fields.
 func (s *Stream) SendPacket(ctx context.Context, p Packet) error {
-	if p.Priority > 7 {
-		return fmt.Errorf("there is no priority %d: choose 0 to 7", p.Priority)
-	}
-	// The agent puts in each branch's HID.
-	const anyHID = 0xffff
-	var room [16]byte
-	head := scmp.Header{Priority: p.Priority, HID: anyHID}.Append(room[:0], len(p.Payload))
-	for {
-		if queued, err := s.offer(head, p.Payload); queued || err != nil {
-			return err
-		}
-		select {
-		case <-s.conn.out.Room:
-		case <-s.conn.done:
-			return s.conn.failure()
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-func (s *Stream) offer(head, payload []byte) (bool, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(payload) > s.size {
-		return false, fmt.Errorf("%w (%d bytes, of at most %d)", ErrTooBig, len(payload), s.size)
-	}
-	queued, err := s.conn.out.Offer(head, payload, s.queueLimit)
-	if err != nil {
-		return false, cmp.Or(s.conn.failure(), ErrAgentGone)
-	}
-	if queued {
-		s.sent.add(payload)
-	}
-	return queued, nil
+	return s.conn.whenRoom(ctx, func() (bool, error) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.offer(s.conn, p)
+	})
 }
 
 // Drop disconnects targets once the packets sent so far have left, and tells
@@ -233,30 +220,39 @@ func (s *Stream) Drop(ctx context.Context, targets ...Target) error {
 }
 
 func (s *Stream) drop(ctx context.Context, targets []Target, goesOn bool) error {
-	var starts []tally
-	byStart := map[tally][]Target{}
-	var sent tally
+	var farewells []string
+	byFarewell := map[string][]Target{}
 	s.update(func() {
-		sent = s.sent
-		sent.goesOn = goesOn
 		for _, t := range targets {
-			start := sent
-			if m := s.targets[t]; m != nil && m.size != 0 {
-				start = m.start
-			}
-			if byStart[start] = append(byStart[start], t); len(byStart[start]) == 1 {
-				starts = append(starts, start)
+			text := string(s.farewell(s.targets[t], goesOn))
+			if byFarewell[text] = append(byFarewell[text], t); len(byFarewell[text]) == 1 {
+				farewells = append(farewells, text)
 			}
 		}
 		s.forget(targets...)
 	})
-	for _, start := range starts {
-		drop := &wire.Message{Op: wire.Drop, Targets: wireTargets(byStart[start]), UserData: sent.since(start).encode()}
+	for _, text := range farewells {
+		drop := &wire.Message{Op: wire.Drop, Targets: wireTargets(byFarewell[text], nil), UserData: []byte(text)}
 		if _, err := s.conn.request(ctx, drop); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// farewell is the tally of what m was sent, and then of what it sent back.
+func (s *Stream) farewell(m *member, goesOn bool) []byte {
+	sent := s.sent
+	sent.goesOn = goesOn
+	start := sent
+	if m != nil && m.size != 0 {
+		start = m.start
+	}
+	text := sent.since(start).encode()
+	if m != nil && s.duplex {
+		text = append(text, m.returned.encode()...)
+	}
+	return text
 }
 
 // Status describes the stream as its agent sees it, once the packets sent so

@@ -2,9 +2,7 @@ package control
 
 import (
 	"fmt"
-	"net/netip"
 
-	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/wire"
 )
@@ -25,32 +23,46 @@ var eventOps = map[engine.EventKind]string{
 // Dispatch passes an event to the program that it is for. It runs on the
 // engine's goroutine, and never waits for the program.
 func (s *Server) Dispatch(event engine.Event) {
-	var c *conn
 	switch {
 	case event.Handle == 0:
-		c = s.origins[event.Stream]
-	case event.Kind == engine.Offered:
-		c = s.listeners[engine.SAP{NextPcol: event.Origin.NextPcol, SAP: event.Target.SAP}]
-		s.offers[event.Handle] = c
-	default:
-		if c = s.receivers[event.Handle]; event.Kind == engine.Released {
-			delete(s.offers, event.Handle)
+		if o := s.origins[event.Stream]; o != nil {
+			o.tell(event)
 		}
+	case event.Kind == engine.Offered:
+		if c := s.listeners[engine.SAP{NextPcol: event.Origin.NextPcol, SAP: event.Target.SAP}]; c != nil {
+			s.offers[event.Handle] = &arrival{conn: c, name: event.Name, spec: event.Spec}
+			c.send(eventMessage(event))
+		}
+	case s.receivers[event.Handle] != nil:
+		s.receivers[event.Handle].tell(event)
+	case event.Kind == engine.Released:
+		delete(s.offers, event.Handle)
 	}
+}
+
+func (o *origin) tell(event engine.Event) {
 	switch {
-	case c == nil:
 	case event.Kind != engine.Closed:
-		c.send(eventMessage(event))
+		m := eventMessage(event)
+		o.send(m)
+		o.tellWatchers(m)
 	case event.NextHop.IsValid():
-		c.reply(fmt.Errorf("the next hop %v did not acknowledge the end of the stream, so the targets beyond it may not have all of it", event.NextHop))
+		o.reply(fmt.Errorf("the next hop %v did not acknowledge the end of the stream, so the targets beyond it may not have all of it", event.NextHop))
 	default:
-		c.reply(nil)
+		o.reply(nil)
 	}
+}
+
+func (a *arrival) tell(event engine.Event) {
+	if event.Kind == engine.Changed || event.Kind == engine.Resumed {
+		a.spec = event.Spec
+	}
+	a.send(eventMessage(event))
 }
 
 func eventMessage(event engine.Event) *wire.Message {
 	m := &wire.Message{
-		Op: eventOps[event.Kind], Handle: uint64(event.Handle), Options: event.Options,
+		Op: eventOps[event.Kind], Handle: uint64(event.Handle), Options: event.Options, FlowSpec: specBytes(event.Spec),
 		Reason: event.Reason, Detector: event.Detector, NextHop: event.NextHop,
 	}
 	if event.Kind == engine.Offered {
@@ -59,34 +71,6 @@ func eventMessage(event engine.Event) *wire.Message {
 	if event.Target.Addr.IsValid() {
 		m.Targets = []wire.Target{wireTarget(event.Target.Addr, event.Target.SAP)}
 	}
-	// An event without a FlowSpec has one of version 0, which encodes to nothing.
-	m.FlowSpec, _ = event.Spec.AppendBinary(nil)
-	for _, p := range event.Params {
-		if data, ok := p.(scmp.UserData); ok {
-			m.UserData = data
-		}
-	}
+	addParams(m, event.Params)
 	return m
-}
-
-func connectParams(m *wire.Message) []scmp.Param {
-	var params []scmp.Param
-	if len(m.UserData) > 0 {
-		params = append(params, scmp.UserData(m.UserData))
-	}
-	return params
-}
-
-func targetsIn(m *wire.Message) []scmp.Target {
-	targets := make([]scmp.Target, len(m.Targets))
-	for i, t := range m.Targets {
-		targets[i] = scmp.Target{Addr: t.Address.Unmap(), SAP: sapBytes(t.SAP)}
-	}
-	return targets
-}
-
-func sapBytes(sap uint16) string { return string([]byte{byte(sap >> 8), byte(sap)}) }
-
-func wireTarget(addr netip.Addr, sap string) wire.Target {
-	return wire.Target{Address: addr, SAP: engine.SAPNumber(sap)}
 }

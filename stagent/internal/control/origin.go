@@ -2,10 +2,10 @@ package control
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
@@ -14,114 +14,140 @@ import (
 
 var errNoRequest = errors.New("the request states no rate or size")
 
-// serveOrigin runs a stream that a program sends. Its packets and requests are
-// handled in the order they were written, so a close follows the last packet.
+// origin is a program that sends a stream.
+type origin struct {
+	*conn
+	id      engine.StreamID
+	request flowspec.Request
+	// watchers have changed the stream from outside, and await its targets' answers.
+	watchers map[*conn]bool
+}
+
+// serveOrigin runs a stream that a program sends.
 func (s *Server) serveOrigin(c *conn, open *wire.Message) {
-	var id engine.StreamID
+	var o *origin
 	var stream *forward.Stream
 	s.agent.Do(func(e *engine.Engine, now time.Duration) {
-		var name scmp.Name
-		var err error
-		if id, name, err = openStream(e, now, open); err == nil {
-			s.origins[id], stream = c, s.agent.Forwarding(id)
+		id, name, err := openStream(e, now, open)
+		if err == nil {
+			o, stream = &origin{c, id, *open.Request, map[*conn]bool{}}, s.agent.Forwarding(id)
+			s.origins[id] = o
 			s.log.Debug("stream opened", "stream", name)
 		}
 		c.replyWith(&wire.Message{Name: name.String()}, err)
 	})
-	if stream == nil {
+	if o == nil {
 		return
 	}
-	defer s.agent.Do(func(e *engine.Engine, now time.Duration) {
-		delete(s.origins, id)
-		e.Close(now, id, scmp.ApplAbort)
+	s.relay(c, func() *forward.Stream { return stream }, func(e *engine.Engine, now time.Duration, m *wire.Message) {
+		s.originRequest(o, e, now, m)
 	})
-	worker := s.table.NewWorker()
-	for {
-		if !c.in.Ready() {
-			worker.Flush()
-		}
-		m, packet, err := c.in.Next()
-		if err != nil {
-			return
-		}
-		if m != nil {
-			worker.Flush()
-			s.agent.Do(func(e *engine.Engine, now time.Duration) { s.originRequest(c, e, now, id, m) })
-			continue
-		}
-		for wait := worker.Originate(stream, packet); wait > 0; wait = worker.Originate(stream, packet) {
-			if worker.Flush(); !s.pause(c, wait) {
-				return
-			}
-		}
-	}
+	s.agent.Do(func(e *engine.Engine, now time.Duration) {
+		delete(s.origins, o.id)
+		e.Close(now, o.id, scmp.ApplAbort)
+		o.tellWatchers(&wire.Message{Op: wire.Released})
+	})
 }
 
 func openStream(e *engine.Engine, now time.Duration, m *wire.Message) (engine.StreamID, scmp.Name, error) {
 	if m.Request == nil {
 		return 0, scmp.Name{}, errNoRequest
 	}
+	params, err := connectParams(m)
+	if err != nil {
+		return 0, scmp.Name{}, err
+	}
 	opening := engine.Opening{
 		Request: *m.Request, NextPcol: m.Protocol, SAP: sapBytes(m.SAP),
-		Options: m.Options, Params: connectParams(m), Paced: m.Paced,
+		Options: m.Options, Params: params, Reverse: m.Reverse, Paced: m.Paced,
 	}
 	if len(m.Targets) > 0 {
 		opening.Toward = m.Targets[0].Address
 	}
 	id, name, err := e.Open(now, opening)
 	if err == nil {
-		if err = e.Add(now, id, targetsIn(m)); err != nil {
+		if err = addTargets(e, now, id, m); err != nil {
 			e.Close(now, id, scmp.ApplAbort)
 		}
 	}
 	return id, name, err
 }
 
-func (s *Server) originRequest(c *conn, e *engine.Engine, now time.Duration, id engine.StreamID, m *wire.Message) {
+func addTargets(e *engine.Engine, now time.Duration, id engine.StreamID, m *wire.Message) error {
+	targets := targetsIn(m)
+	for _, t := range targets {
+		if err := wire.CheckRoutes(t.Routes); err != nil {
+			return fmt.Errorf("target %v: %w", t.Addr, err)
+		}
+	}
+	return e.Add(now, id, targets)
+}
+
+func (s *Server) originRequest(o *origin, e *engine.Engine, now time.Duration, m *wire.Message) {
 	reply := &wire.Message{}
 	var err error
 	switch m.Op {
 	case wire.Add:
-		err = e.Add(now, id, targetsIn(m))
+		err = addTargets(e, now, o.id, m)
 	case wire.Drop:
-		err = e.Drop(now, id, targetsIn(m), m.UserData)
-	case wire.Change:
-		if err = errNoRequest; m.Request != nil {
-			err = e.Change(now, id, *m.Request)
+		if err = e.Drop(now, o.id, targetsIn(m), m.UserData); err == nil {
+			o.tellWatchers(&wire.Message{Op: wire.Dropped, Targets: m.Targets})
 		}
+	case wire.Change:
+		err = o.change(e, now, m.Request)
 	case wire.Status:
-		if stream, ok := e.Stream(id); ok {
-			s.agent.Forwarding(id).Count(&stream)
+		if stream, ok := e.Stream(o.id); ok {
+			s.agent.Forwarding(o.id).Count(&stream)
 			reply.Stream = &stream
 		}
 	case wire.Close:
-		if e.Close(now, id, scmp.ApplDisconnect) {
+		if e.Close(now, o.id, scmp.ApplDisconnect) {
 			// The event Closed brings the reply.
 			return
 		}
 	default:
 		err = unknownRequest(m)
 	}
-	c.replyWith(reply, err)
+	o.replyWith(reply, err)
 }
 
-// pause waits for a paced stream's next turn, or for a part of that. It reports
-// false if the program has gone, whose unsent packets must not delay the news.
-func (s *Server) pause(c *conn, wait time.Duration) bool {
-	// Waking less often than packets are due lets them leave in batches.
-	time.Sleep(min(max(wait, time.Millisecond), 50*time.Millisecond))
-	select {
-	case <-s.closed:
-		return false
-	default:
+// change tells the program, whoever asked, ahead of its targets' answers.
+func (o *origin) change(e *engine.Engine, now time.Duration, request *flowspec.Request) error {
+	if request == nil {
+		return errNoRequest
 	}
-	raw, err := c.SyscallConn()
-	var state [1]unix.PollFd
-	if err == nil {
-		err = raw.Control(func(fd uintptr) {
-			state[0].Fd = int32(fd)
-			_, _ = unix.Poll(state[:], 0)
-		})
+	if err := e.Change(now, o.id, *request); err != nil {
+		return err
 	}
-	return err == nil && state[0].Revents&unix.POLLHUP == 0
+	o.request = *request
+	// The engine has just made the same Spec.
+	spec, _ := request.Spec()
+	o.send(&wire.Message{Op: wire.Changed, Request: request, FlowSpec: specBytes(spec)})
+	return nil
+}
+
+func (o *origin) tellWatchers(m *wire.Message) {
+	for c := range o.watchers {
+		c.send(m)
+	}
+}
+
+// returnSink gives an origin the packets of one target's reverse stream.
+type returnSink struct {
+	to   *conn
+	from wire.Target
+}
+
+func (s *returnSink) Deliver(packet scmp.Packet) bool {
+	head := wire.ReturnHead(s.from, len(packet))
+	queued, _ := s.to.out.Offer(head[:], packet, deliveryBuffer)
+	return queued
+}
+
+// ReturnSink returns the program at which a reverse stream ends, or nil.
+func (s *Server) ReturnSink(r engine.Return) forward.Sink {
+	if o := s.origins[r.Stream]; o != nil {
+		return &returnSink{o.conn, wireTarget(r.Target.Addr, r.Target.SAP)}
+	}
+	return nil
 }

@@ -8,10 +8,10 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
-	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
 	"github.com/st2-net/st2/stagent/internal/wire"
@@ -35,11 +35,11 @@ type Server struct {
 	log   *slog.Logger
 
 	// These belong to the engine's goroutine.
-	origins   map[engine.StreamID]*conn
+	origins   map[engine.StreamID]*origin
 	listeners map[engine.SAP]*conn
 	// offers are with a listener until they are accepted, and then in receivers.
-	offers    map[engine.Handle]*conn
-	receivers map[engine.Handle]*conn
+	offers    map[engine.Handle]*arrival
+	receivers map[engine.Handle]*arrival
 
 	socket  *Socket
 	running sync.WaitGroup
@@ -58,8 +58,8 @@ type conn struct {
 func NewServer(socket *Socket, agent Agent, table *forward.Table, log *slog.Logger) *Server {
 	return &Server{
 		socket: socket, agent: agent, table: table, log: log, conns: map[*conn]bool{}, closed: make(chan struct{}),
-		origins: map[engine.StreamID]*conn{}, listeners: map[engine.SAP]*conn{},
-		offers: map[engine.Handle]*conn{}, receivers: map[engine.Handle]*conn{},
+		origins: map[engine.StreamID]*origin{}, listeners: map[engine.SAP]*conn{},
+		offers: map[engine.Handle]*arrival{}, receivers: map[engine.Handle]*arrival{},
 	}
 }
 
@@ -133,6 +133,16 @@ func (s *Server) serve(c *conn) {
 		s.serveListener(c, first)
 	case first.Op == wire.Accept:
 		s.serveReceiver(c, first)
+	case first.Op == wire.Adjust:
+		s.serveAdjust(c, first)
+	case first.Op == wire.Rehid:
+		hid, err := s.rehid(c, first)
+		c.replyWith(&wire.Message{HID: hid}, err)
+	case first.Op == wire.NewGroup:
+		s.agent.Do(func(e *engine.Engine, now time.Duration) {
+			name, err := e.NewGroupName(now, netip.Addr{})
+			c.replyWith(&wire.Message{Name: name.String()}, err)
+		})
 	default:
 		s.serveQuery(c, first)
 	}
@@ -181,21 +191,4 @@ func (s *Server) serveQuery(c *conn, query *wire.Message) {
 		c.send(item)
 	}
 	c.reply(err)
-}
-
-// deliveryBuffer is how far a program may fall behind before it loses packets.
-const deliveryBuffer = 16 << 20
-
-// Deliver makes a connection a forward.Sink.
-func (c *conn) Deliver(packet scmp.Packet) bool {
-	queued, _ := c.out.Offer(packet, nil, deliveryBuffer)
-	return queued
-}
-
-// Sink returns the program that holds a handle, or nil.
-func (s *Server) Sink(handle engine.Handle) forward.Sink {
-	if c := s.receivers[handle]; c != nil {
-		return c
-	}
-	return nil
 }

@@ -6,17 +6,21 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/netip"
 
 	"github.com/st2-net/st2/scmp"
 )
 
 // A frame is an ST data packet, or a message: the byte 'J', the length of the
-// whole frame in three bytes, and JSON.
+// whole frame in three bytes, and JSON. A packet that a target sent back has
+// the byte 'T', the same length, and the target's address and SAP before it.
 const (
-	messageMark = 'J'
-	packetMark  = 0x52
-	prefixLen   = 4
-	maxMessage  = 1<<24 - 1
+	messageMark   = 'J'
+	packetMark    = 0x52
+	returnMark    = 'T'
+	prefixLen     = 4
+	returnHeadLen = prefixLen + 4 + 2
+	maxMessage    = 1<<24 - 1
 	// A connection's buffer starts small, for there may be thousands of them.
 	firstBuffer = 1 << 10
 	busyBuffer  = 128 << 10
@@ -37,12 +41,22 @@ func AppendMessage(b []byte, m *Message) ([]byte, error) {
 	return append(binary.BigEndian.AppendUint32(b, messageMark<<24|uint32(prefixLen+len(text))), text...), nil
 }
 
+// ReturnHead is what precedes a packet that a target sent back.
+func ReturnHead(from Target, packetLen int) (head [returnHeadLen]byte) {
+	addr := from.Address.As4()
+	binary.BigEndian.PutUint32(head[:], returnMark<<24|uint32(returnHeadLen+packetLen))
+	copy(head[prefixLen:], addr[:])
+	binary.BigEndian.PutUint16(head[prefixLen+len(addr):], from.SAP)
+	return head
+}
+
 // Reader splits a connection into frames.
 type Reader struct {
 	from io.Reader
 	// unread is the part of buffer that has not been returned yet.
 	buffer, unread []byte
 	wasFull        bool
+	sender         Target
 }
 
 // NewReader reads frames from r.
@@ -56,7 +70,7 @@ func (r *Reader) frameLen() int {
 	switch {
 	case len(r.unread) < prefixLen:
 		return prefixLen
-	case r.unread[0] == messageMark:
+	case r.unread[0] == messageMark, r.unread[0] == returnMark:
 		return int(binary.BigEndian.Uint32(r.unread) & maxMessage)
 	case r.unread[0] == packetMark:
 		return int(binary.BigEndian.Uint16(r.unread[2:]))
@@ -84,12 +98,20 @@ func (r *Reader) Next() (*Message, scmp.Packet, error) {
 		}
 		return m, nil, nil
 	}
+	if r.sender = (Target{}); frame[0] == returnMark && len(frame) >= returnHeadLen {
+		from := frame[prefixLen:]
+		r.sender = Target{Address: netip.AddrFrom4([4]byte(from)), SAP: binary.BigEndian.Uint16(from[4:])}
+		frame = frame[returnHeadLen:]
+	}
 	packet, reason := scmp.Check(frame)
 	if reason != scmp.NoError || packet.HID() == 0 {
 		return nil, nil, ErrFraming
 	}
 	return nil, packet, nil
 }
+
+// Sender is the target that sent back the packet that Next last returned, or zero.
+func (r *Reader) Sender() Target { return r.sender }
 
 func (r *Reader) fill() error {
 	size := max(firstBuffer, len(r.buffer), r.frameLen())

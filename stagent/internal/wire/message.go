@@ -30,6 +30,10 @@ const (
 	Refuse = "refuse"
 	Accept = "accept"
 
+	Adjust   = "adjust"
+	Rehid    = "rehid"
+	NewGroup = "new_group"
+
 	Streams   = "streams"
 	Links     = "links"
 	Neighbors = "neighbors"
@@ -44,6 +48,7 @@ const (
 	Refused         = "refused"
 	Notified        = "notified"
 	ChangeRequested = "change_requested"
+	Dropped         = "dropped"
 
 	Offered      = "offered"
 	Changed      = "changed"
@@ -73,6 +78,21 @@ type Message struct {
 	Options uint8 `json:"options,omitempty"`
 	// FlowSpec is the parameter's contents, from its Version on.
 	FlowSpec []byte `json:"flowspec,omitempty"`
+	// Pays agrees to reverse charges.
+	Pays bool `json:"pays,omitempty"`
+
+	// Reverse asks for a stream back from each target, and ReverseFlowSpec is what that got.
+	Reverse         *flowspec.Request `json:"reverse,omitempty"`
+	ReverseFlowSpec []byte            `json:"reverse_flowspec,omitempty"`
+	Groups          []Group           `json:"groups,omitempty"`
+	ReverseGroups   []Group           `json:"reverse_groups,omitempty"`
+	// RecordRoute is how many agents to make room for, and Route those that were passed.
+	RecordRoute int          `json:"record_route,omitempty"`
+	Route       []netip.Addr `json:"route,omitempty"`
+
+	// AtOrigin says that a change after Adjust will be a CHANGE, not a CHANGE-REQUEST.
+	AtOrigin bool   `json:"at_origin,omitempty"`
+	HID      uint16 `json:"hid,omitempty"`
 
 	Reason   scmp.Reason `json:"reason,omitempty"`
 	Detector netip.Addr  `json:"detector,omitzero"`
@@ -87,4 +107,13 @@ type Message struct {
 type Target struct {
 	Address netip.Addr `json:"address"`
 	SAP     uint16     `json:"sap"`
+	// Routes matter only in Open and Add.
+	Routes []Route `json:"routes,omitempty"`
+}
+
+// Group is a stream's place in one subgroup of a group.
+type Group struct {
+	Name     string `json:"name"`
+	Subgroup uint16 `json:"subgroup"`
+	Relation uint16 `json:"relation"`
 }

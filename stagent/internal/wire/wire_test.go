@@ -5,6 +5,9 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
+	"reflect"
+	"slices"
 	"testing"
 	"testing/iotest"
 
@@ -31,8 +34,20 @@ func TestFramesSurviveAnySplitting(t *testing.T) {
 	}
 }
 
+func TestAReturnedPacketNamesItsSender(t *testing.T) {
+	from := Target{Address: netip.MustParseAddr("192.0.2.7"), SAP: 5004}
+	packet := append(scmp.Header{HID: 9}.Append(nil, 65_527), make([]byte, 65_527)...)
+	head := ReturnHead(from, len(packet))
+	r := NewReader(bytes.NewReader(slices.Concat(head[:], packet, packet)))
+	for _, want := range []Target{from, {}} {
+		if _, p, err := r.Next(); err != nil || !bytes.Equal(p, packet) || !reflect.DeepEqual(r.Sender(), want) {
+			t.Errorf("%d bytes from %v, and %v", len(p), r.Sender(), err)
+		}
+	}
+}
+
 func TestOtherBytesAreAFramingError(t *testing.T) {
-	for _, text := range []string{"GET / HTTP/1.1\r\n", "J\x00\x00\x02", "J\x00\x00\x05{", "R\x00\x00\x08\x00\x09\x00\x00"} {
+	for _, text := range []string{"GET / HTTP/1.1\r\n", "J\x00\x00\x02", "T\x00\x00\x09abcde", "T\x00\x00\x0aabcdef", "J\x00\x00\x05{", "R\x00\x00\x08\x00\x09\x00\x00"} {
 		if _, _, err := NewReader(bytes.NewReader([]byte(text))).Next(); !errors.Is(err, ErrFraming) {
 			t.Errorf("%q: %v", text, err)
 		}
