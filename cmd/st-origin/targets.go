@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/cmd/internal/phrase"
 	"github.com/st2-net/st2/stagent/client"
 )
 
@@ -96,13 +97,17 @@ func (ts *targets) next(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	target, text := event.Target, describe(event, t.options.Request, ts.accepted[event.Target])
+	if event.Kind == client.Changed {
+		t.screen.say("%s: %s", event.Kind, phrase.Spec(event.Spec))
+		return nil
+	}
+	target, text := event.Target, t.describe(event, ts.accepted[event.Target])
 	if text != ts.lastRefusal[target] {
 		t.screen.say("%v %s", target, text)
 	}
 	switch event.Kind {
 	case client.Accepted:
-		ts.missed = ts.missed || !ts.accepted[target] && t.packets.Load() > 0
+		ts.missed = ts.missed || !ts.accepted[target] && t.feed.Packets() > 0
 		ts.accepted[target], ts.lastRefusal[target], ts.pause[target] = true, "", 0
 		delete(ts.unanswered, target)
 	case client.Refused:

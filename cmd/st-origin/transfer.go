@@ -1,14 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	"fmt"
+	"errors"
 	"io"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/cmd/internal/endpoint"
 	"github.com/st2-net/st2/stagent/client"
 )
 
@@ -19,39 +20,50 @@ const closeTime = 5 * time.Second
 type transfer struct {
 	stream  *client.Stream
 	options client.Options
-	input   input
+	input   endpoint.Input
+	feed    *endpoint.Feed
+	// replies is nil unless the stream is full duplex.
+	replies *replies
 	screen  *screen
-
-	packets, bytes, tooBig atomic.Uint64
-	// unread counts datagrams lost before they were read. It is set when the input ends.
-	unread  uint64
 	targets *targets
 	failed  bool
 }
 
-func newTransfer(stream *client.Stream, options client.Options, retry bool, in input, messages io.Writer) *transfer {
-	t := &transfer{stream: stream, options: options, input: in, screen: newScreen(messages)}
-	t.targets = newTargets(t, retry)
+func newTransfer(stream *client.Stream, p plan, in endpoint.Input, back *replies, messages io.Writer) *transfer {
+	t := &transfer{stream: stream, options: p.Options, input: in, replies: back, screen: newScreen(messages)}
+	t.feed = &endpoint.Feed{To: t, Say: t.screen.say, Priority: p.priority, PriorityFromTOS: p.priorityFromTOS}
+	t.targets = newTargets(t, p.retry)
 	return t
 }
 
 func (t *transfer) run(signalled context.Context) error {
-	if err := t.targets.awaitAnswers(signalled); err != nil {
+	ctx, cancel := context.WithCancelCause(signalled)
+	defer cancel(nil)
+	if t.replies != nil {
+		t.replies.start(t.stream, cancel)
+	}
+	if err := t.targets.awaitAnswers(ctx); err != nil {
+		if signalled.Err() == nil {
+			err = cmp.Or(context.Cause(ctx), err)
+		}
 		return err
 	}
 
 	started := time.Now()
-	ctx, cancel := context.WithCancelCause(signalled)
 	var watchers sync.WaitGroup
 	watchers.Go(func() { cancel(t.targets.follow(ctx)) })
 	watchers.Go(func() { t.showProgress(ctx, started) })
-	err := t.input.pump(ctx, t)
+	err := t.input.Pump(ctx, t.feed)
 	if err == nil {
 		// This returns when the last packet has left.
 		_, err = t.stream.Status(ctx)
 	}
+	elapsed := time.Since(started)
 	if ctx.Err() != nil && (err != nil || signalled.Err() != nil) {
 		err = context.Cause(ctx)
+	}
+	if err == nil && t.replies != nil {
+		t.replies.awaitQuiet(ctx)
 	}
 	cancel(nil)
 	watchers.Wait()
@@ -60,10 +72,10 @@ func (t *transfer) run(signalled context.Context) error {
 	if err != nil && (t.options.Paced || signalled.Err() == nil) {
 		return err
 	}
-	return t.finish(started)
+	return t.finish(signalled, elapsed)
 }
 
-func (t *transfer) finish(started time.Time) error {
+func (t *transfer) finish(signalled context.Context, elapsed time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeTime)
 	defer cancel()
 	final, err := t.stream.Status(ctx)
@@ -72,36 +84,26 @@ func (t *transfer) finish(started time.Time) error {
 	}
 	t.targets.takeQueued()
 	t.failed = t.targets.missedAny()
-	t.summarize(final, time.Since(started))
-	if err := t.stream.Close(ctx); err != nil || !t.failed {
+	t.summarize(final, elapsed)
+	err = t.stream.Close(ctx)
+	if t.replies != nil {
+		err = errors.Join(err, t.replies.finish(signalled, t.screen))
+	}
+	if err != nil || !t.failed {
 		return err
 	}
 	return command.ErrReported
 }
 
-func (t *transfer) send(ctx context.Context, payload []byte) error {
+// Size and SendPacket make the transfer an endpoint.Sender.
+
+func (t *transfer) Size() int { return t.stream.Size() }
+
+func (t *transfer) SendPacket(ctx context.Context, p client.Packet) error {
 	if t.options.Paced {
 		if err := t.targets.awaitAny(ctx); err != nil {
 			return err
 		}
 	}
-	err := t.stream.Send(ctx, payload)
-	if err == nil {
-		t.packets.Add(1)
-		t.bytes.Add(uint64(len(payload)))
-	}
-	return err
-}
-
-func (t *transfer) dropTooBig(size int) {
-	if t.tooBig.Add(1) == 1 {
-		t.screen.say("dropped a datagram of %d bytes, too big for the stream's %d: have the sender use smaller ones (for ffmpeg, pkt_size=1316)", size, t.stream.Size())
-	}
-}
-
-func count(n uint64, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
+	return t.stream.SendPacket(ctx, p)
 }

@@ -2,14 +2,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"log"
 	"math"
-	"net"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -32,11 +29,15 @@ func main() {
 	command.Main(&cli.App{
 		Name:      "st-target",
 		Usage:     "receive ST-II streams, one at a time, into a file, a pipe or a UDP feed",
-		UsageText: "st-target --sap N [--once] [FILE | - | udp://ADDR:PORT]",
+		UsageText: "st-target --sap N [options] [FILE | - | udp://ADDR:PORT]",
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "sap", Usage: "listen on service access point `N`, from 0 to 65535"},
 			&cli.BoolFlag{Name: "once", Usage: "exit after the first stream"},
 			&cli.BoolFlag{Name: "retry", Usage: "wait for the agent, if it is not running or goes away"},
+			&cli.StringFlag{Name: "user-data", Usage: "answer each origin with this `TEXT`, of up to 248 bytes"},
+			&cli.StringFlag{Name: "timestamps", Usage: "`MODE`: allow, require or forbid them", Value: "allow"},
+			&cli.BoolFlag{Name: "accept-charges", Usage: "agree to pay for a stream whose origin asks that"},
+			&cli.StringFlag{Name: "reply", Usage: "send `INPUT` back on each full-duplex stream: a file, - or udp://ADDR:PORT"},
 			command.SocketFlag(),
 		},
 		Action: run,
@@ -45,7 +46,10 @@ func main() {
 
 // target serves streams one after another.
 type target struct {
-	output output
+	output endpoint.Output
+	// reply is nil without --reply.
+	reply  endpoint.Input
+	answer client.AcceptOptions
 	log    *log.Logger
 	once   bool
 	// offers holds each offer until it is taken or has waited too long.
@@ -68,17 +72,41 @@ func run(c *cli.Context) error {
 		return err
 	}
 	t := &target{log: log.New(c.App.ErrWriter, "", 0), once: c.Bool("once"), offers: make(chan *client.Offer)}
-	if t.output, err = openOutput(c.Context, to, c.App.ErrWriter); err != nil {
+	if t.answer, err = answer(c); err != nil {
+		return err
+	}
+	if c.IsSet("reply") {
+		from, err := endpoint.ParseFlag(c, "reply")
+		if err != nil {
+			return err
+		}
+		if t.reply, err = endpoint.OpenInput(c.Context, from, c.App.ErrWriter); err != nil {
+			return err
+		}
+		defer t.reply.Close()
+		t.answer.Paced = !t.reply.Live()
+	}
+	if t.output, err = endpoint.OpenOutput(c.Context, to, c.App.ErrWriter); err != nil {
 		return err
 	}
 	// A reader that has stalled must not make us deaf to a signal.
 	return command.Abandonable(c.Context, leaveTime, func() error {
 		err := t.keepListening(c.Context, client.New(command.Socket(c)), uint16(sap), c.Bool("retry"))
-		if err = errors.Join(err, t.output.close()); err == nil && t.failed {
+		if err = errors.Join(err, t.output.Close()); err == nil && t.failed {
 			return command.ErrReported
 		}
 		return err
 	})
+}
+
+func answer(c *cli.Context) (client.AcceptOptions, error) {
+	o := client.AcceptOptions{AcceptCharges: c.Bool("accept-charges")}
+	var errs [2]error
+	o.UserData, errs[0] = command.UserData(c, "user-data")
+	o.Timestamps, errs[1] = command.Choice(c, "timestamps", map[string]client.Timestamps{
+		"allow": client.TimestampsOptional, "require": client.TimestampsAlways, "forbid": client.TimestampsNever,
+	})
+	return o, cmp.Or(errs[:]...)
 }
 
 func (t *target) keepListening(ctx context.Context, agent *client.Client, sap uint16, retry bool) error {
@@ -142,80 +170,5 @@ func (t *target) queueOffers(ctx context.Context, listener *client.Listener) err
 			case <-ctx.Done():
 			}
 		}()
-	}
-}
-
-// serve receives one stream. It returns an error only if no more can be served.
-func (t *target) serve(ctx context.Context, offer *client.Offer) (served bool, err error) {
-	r, err := offer.Accept(ctx, client.AcceptOptions{})
-	if err != nil {
-		t.log.Printf("could not accept stream %s: %v", offer.Name, err)
-		return false, nil
-	}
-	t.log.Printf("accepted stream %s: %v in packets of up to %d bytes", offer.Name, offer.Spec.Rate(), offer.Spec.Size())
-	var reporter sync.WaitGroup
-	reporter.Go(func() { t.reportEvents(r) })
-	packets, bytes, err := t.copy(ctx, r)
-	if ctx.Err() != nil {
-		leaving, cancel := context.WithTimeout(context.Background(), leaveTime)
-		defer cancel()
-		_ = r.Close(leaving)
-	}
-	// If the stream is still there, the output has failed.
-	r.Abort()
-	reporter.Wait()
-
-	received := fmt.Sprintf("received %d bytes in %d packets", bytes, packets)
-	switch {
-	case errors.Is(err, io.EOF):
-		t.log.Printf("%s: complete", received)
-	case errors.Is(err, client.ErrIncomplete):
-		t.log.Printf("stream %s is %v", offer.Name, err)
-		t.failed = true
-	case ctx.Err() != nil && errors.Is(err, ctx.Err()):
-		// A live feed has no end but this; a file is cut short.
-		t.log.Printf("%s, and left before the stream's end", received)
-		t.failed = t.failed || !t.output.live()
-	case errors.Is(err, net.ErrClosed):
-		t.log.Printf("stream %s is incomplete: %s before it failed, and another has come", offer.Name, received)
-		t.failed = true
-	default:
-		t.failed = true
-		return true, fmt.Errorf("%s, and then: %w", received, err)
-	}
-	return true, nil
-}
-
-func (t *target) copy(ctx context.Context, r *client.Receiver) (packets, bytes uint64, err error) {
-	if err := t.output.begin(); err != nil {
-		return 0, 0, err
-	}
-	for {
-		p, err := r.Receive(ctx)
-		if err != nil {
-			return packets, bytes, err
-		}
-		packets, bytes = packets+1, bytes+uint64(len(p.Payload))
-		if err := t.output.write(p.Payload, !r.Buffered()); err != nil {
-			return packets, bytes, err
-		}
-	}
-}
-
-func (t *target) reportEvents(r *client.Receiver) {
-	defer t.suspended.Store(nil)
-	for {
-		event, err := r.Event(context.Background())
-		switch {
-		case err != nil:
-			return
-		case event.Kind == client.Disconnected:
-			continue
-		case event.Kind == client.Suspended:
-			t.suspended.Store(r)
-		case event.Kind == client.Resumed:
-			t.suspended.Store(nil)
-		}
-		t.log.Print(event)
 	}
 }

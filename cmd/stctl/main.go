@@ -1,4 +1,4 @@
-// Command stctl shows what an ST-II agent is doing.
+// Command stctl shows what an ST-II agent is doing, and adjusts its streams.
 package main
 
 import (
@@ -16,12 +16,15 @@ import (
 func main() {
 	command.Main(&cli.App{
 		Name:  "stctl",
-		Usage: "show what an ST-II agent is doing",
+		Usage: "show what an ST-II agent is doing, and adjust its streams",
 		Flags: []cli.Flag{command.SocketFlag()},
 		Commands: []*cli.Command{
 			listing("streams", "show each stream's hops, targets and losses", (*client.Client).Streams, printStreams),
 			listing("links", "show each link's rate and what is reserved of it", (*client.Client).Links, printLinks),
 			listing("neighbors", "show the agents one hop away", (*client.Client).Neighbors, printNeighbors),
+			changeCommand(),
+			rehidCommand(),
+			groupCommand(),
 			{
 				Name:  "demo",
 				Usage: "run RFC 1190's example network in throw-away network namespaces",

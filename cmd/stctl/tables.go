@@ -10,7 +10,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"github.com/st2-net/st2/cmd/internal/endpoint"
+	"github.com/st2-net/st2/cmd/internal/phrase"
 	"github.com/st2-net/st2/stagent/status"
 )
 
@@ -26,7 +26,10 @@ func printStreams(w io.Writer, streams []status.Stream) error {
 		} else if s.Rate != 0 {
 			fmt.Fprintf(&text, ", %v in %d-byte packets", s.Rate, s.Size)
 		}
-		fmt.Fprintf(&text, ", %s carried%s\n", endpoint.Bytes(s.Bytes), dropped(s.Drops))
+		if s.Precedence != 0 {
+			fmt.Fprintf(&text, ", precedence %d", s.Precedence)
+		}
+		fmt.Fprintf(&text, ", %s carried%s\n", phrase.Bytes(s.Bytes), dropped(s.Drops))
 		if h := s.PreviousHop; h != nil {
 			fmt.Fprintf(&text, "  from %s\n", hop(*h))
 		}
@@ -34,6 +37,9 @@ func printStreams(w io.Writer, streams []status.Stream) error {
 			reserved := h.Reserved.String() + " reserved"
 			if h.Unreserved {
 				reserved = "unreserved"
+			}
+			if h.Shared {
+				reserved += " (shared)"
 			}
 			fmt.Fprintf(&text, "  to   %s, %s%s\n", hop(h), reserved, dropped(h.Drops))
 			listTargets(&text, s, h.Address, "         ")
@@ -45,14 +51,26 @@ func printStreams(w io.Writer, streams []status.Stream) error {
 }
 
 func hop(h status.Hop) string {
-	return fmt.Sprintf("%v on %s, %s, HID %d", h.Address, h.Link, h.Carrier, h.HID)
+	text := fmt.Sprintf("%v on %s, %s, HID %d", h.Address, h.Link, h.Carrier, h.HID)
+	if h.Group.IsValid() {
+		text += ", by multicast to " + h.Group.String()
+	}
+	return text
 }
 
 func listTargets(text *strings.Builder, s status.Stream, nextHop netip.Addr, prefix string) {
 	for _, t := range s.Targets {
-		if t.NextHop == nextHop {
-			fmt.Fprintf(text, "%s%v:%d %s\n", prefix, t.Address, t.SAP, t.State)
+		if t.NextHop != nextHop {
+			continue
 		}
+		fmt.Fprintf(text, "%s%v:%d %s", prefix, t.Address, t.SAP, t.State)
+		if t.Rate != 0 && t.Rate.String() != s.Rate.String() {
+			fmt.Fprintf(text, " at %v", t.Rate)
+		}
+		if t.ReverseRate != 0 {
+			fmt.Fprintf(text, ", %v back", t.ReverseRate)
+		}
+		text.WriteByte('\n')
 	}
 }
 

@@ -3,7 +3,9 @@ package command
 import (
 	"cmp"
 	"flag"
+	"maps"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -11,6 +13,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/spell"
+	"github.com/st2-net/st2/scmp"
 )
 
 const (
@@ -87,6 +91,26 @@ func Duration(c *cli.Context, name string) (time.Duration, error) {
 		return 0, Usagef("%s must be a duration of zero or more with a unit, such as 2s or 500ms, not %q", dashed(name), text)
 	}
 	return duration, nil
+}
+
+// Choice reads a string flag as one of the keys of values. An unset flag with no
+// default gives the zero value.
+func Choice[T any](c *cli.Context, name string, values map[string]T) (T, error) {
+	text, given := flagText(c, name)
+	value, known := values[text]
+	if given && !known {
+		return value, Usagef("%s cannot be %q: %s", dashed(name), text, spell.Hint(text, slices.Sorted(maps.Keys(values)), ""))
+	}
+	return value, nil
+}
+
+// UserData reads a string flag as the contents of a UserData parameter.
+func UserData(c *cli.Context, name string) ([]byte, error) {
+	data := []byte(c.String(name))
+	if len(data) > scmp.MaxUserData {
+		return nil, Usagef("%s has %d bytes, and at most %d fit: shorten it", dashed(name), len(data), scmp.MaxUserData)
+	}
+	return data, nil
 }
 
 // flagText counts an empty value as given: in a script it is an unset variable,

@@ -1,5 +1,5 @@
-// Package endpoint reads the INPUT and OUTPUT arguments: a file, "-" or
-// udp://ADDR:PORT.
+// Package endpoint is where the commands' payloads come from and go to: a file,
+// "-" or udp://ADDR:PORT.
 package endpoint
 
 import (
@@ -28,7 +28,18 @@ func Parse(c *cli.Context, role string) (Endpoint, error) {
 	if c.NArg() > 1 {
 		return Endpoint{}, command.Usagef("unexpected argument %q: there is only one %s", c.Args().Get(1), role)
 	}
-	arg := c.Args().First()
+	return parse(c.Args().First(), role)
+}
+
+// ParseFlag reads the value of a flag.
+func ParseFlag(c *cli.Context, name string) (Endpoint, error) {
+	if c.String(name) == "" {
+		return Endpoint{}, command.Usagef("--%s is empty: give a file, - or udp://ADDR:PORT", name)
+	}
+	return parse(c.String(name), "--"+name)
+}
+
+func parse(arg, role string) (Endpoint, error) {
 	scheme, address, isURL := strings.Cut(arg, "://")
 	switch {
 	case arg == "-":
@@ -48,22 +59,9 @@ func Parse(c *cli.Context, role string) (Endpoint, error) {
 	return Endpoint{UDP: udp}, nil
 }
 
-// Bytes writes a count for people, in powers of 1000.
-func Bytes(n uint64) string {
-	switch {
-	case n >= 1e9:
-		return fmt.Sprintf("%.2f GB", float64(n)/1e9)
-	case n >= 1e6:
-		return fmt.Sprintf("%.1f MB", float64(n)/1e6)
-	case n >= 1e3:
-		return fmt.Sprintf("%.1f kB", float64(n)/1e3)
-	}
-	return fmt.Sprintf("%d B", n)
-}
-
-// Open opens the file. A named pipe makes that wait for its other end, which is
+// open opens the file. A named pipe makes that wait for its other end, which is
 // said on messages, and which a signal interrupts.
-func (e Endpoint) Open(ctx context.Context, flags int, messages io.Writer) (*os.File, error) {
+func (e Endpoint) open(ctx context.Context, flags int, messages io.Writer) (*os.File, error) {
 	if info, err := os.Stat(e.Path); err == nil && info.Mode()&os.ModeNamedPipe != 0 {
 		defer time.AfterFunc(time.Second, func() {
 			_, _ = fmt.Fprintf(messages, "waiting for another program to open the pipe %s\n", e.Path)

@@ -1,4 +1,4 @@
-package main
+package endpoint
 
 import (
 	"bufio"
@@ -10,28 +10,27 @@ import (
 	"os"
 
 	"golang.org/x/net/ipv4"
-
-	"github.com/st2-net/st2/cmd/internal/endpoint"
 )
 
-// output is where the payloads go.
-type output interface {
-	// begin is called at the start of each stream.
-	begin() error
-	// write may keep payload until a call with flush set.
-	write(payload []byte, flush bool) error
-	live() bool
-	close() error
+// Output is where the payloads go.
+type Output interface {
+	// Begin is called at the start of each stream.
+	Begin() error
+	// Write may keep payload until a call with flush set.
+	Write(payload []byte, flush bool) error
+	Live() bool
+	Close() error
 }
 
-func openOutput(ctx context.Context, to endpoint.Endpoint, messages io.Writer) (output, error) {
+// OpenOutput says on messages if it has to wait.
+func OpenOutput(ctx context.Context, to Endpoint, messages io.Writer) (Output, error) {
 	if to.UDP != nil {
 		return dialUDP(to.UDP)
 	}
 	out := &byteOutput{file: os.Stdout}
 	if to.Path != "" {
 		var err error
-		if out.file, err = to.Open(ctx, os.O_WRONLY|os.O_CREATE, messages); err != nil {
+		if out.file, err = to.open(ctx, os.O_WRONLY|os.O_CREATE, messages); err != nil {
 			return nil, err
 		}
 		info, err := out.file.Stat()
@@ -49,10 +48,10 @@ type byteOutput struct {
 	truncate bool
 }
 
-func (o *byteOutput) live() bool   { return false }
-func (o *byteOutput) close() error { return o.file.Close() }
+func (o *byteOutput) Live() bool   { return false }
+func (o *byteOutput) Close() error { return o.file.Close() }
 
-func (o *byteOutput) begin() error {
+func (o *byteOutput) Begin() error {
 	if !o.truncate {
 		return nil
 	}
@@ -60,7 +59,7 @@ func (o *byteOutput) begin() error {
 	return o.file.Truncate(0)
 }
 
-func (o *byteOutput) write(payload []byte, flush bool) error {
+func (o *byteOutput) Write(payload []byte, flush bool) error {
 	if _, err := o.buffer.Write(payload); err != nil || !flush {
 		return err
 	}
@@ -75,7 +74,7 @@ type udpOutput struct {
 	batch []ipv4.Message
 }
 
-func dialUDP(to *net.UDPAddr) (output, error) {
+func dialUDP(to *net.UDPAddr) (Output, error) {
 	network := "udp6"
 	if to.IP == nil {
 		to.IP = net.IPv4(127, 0, 0, 1)
@@ -90,11 +89,11 @@ func dialUDP(to *net.UDPAddr) (output, error) {
 	return &udpOutput{conn: ipv4.NewPacketConn(conn), to: to}, nil
 }
 
-func (o *udpOutput) live() bool   { return true }
-func (o *udpOutput) close() error { return o.conn.Close() }
-func (o *udpOutput) begin() error { return nil }
+func (o *udpOutput) Live() bool   { return true }
+func (o *udpOutput) Close() error { return o.conn.Close() }
+func (o *udpOutput) Begin() error { return nil }
 
-func (o *udpOutput) write(payload []byte, flush bool) error {
+func (o *udpOutput) Write(payload []byte, flush bool) error {
 	if o.batch = append(o.batch, ipv4.Message{Buffers: [][]byte{payload}, Addr: o.to}); !flush {
 		return nil
 	}

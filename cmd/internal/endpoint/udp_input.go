@@ -1,9 +1,10 @@
-package main
+package endpoint
 
 import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"net"
@@ -30,7 +31,7 @@ type udpInput struct {
 	batch []ipv4.Message
 }
 
-func listenUDP(addr *net.UDPAddr) (input, error) {
+func listenUDP(addr *net.UDPAddr) (Input, error) {
 	listen := func() (*net.UDPConn, error) { return net.ListenUDP("udp", addr) }
 	if addr.IP.IsMulticast() {
 		listen = func() (*net.UDPConn, error) { return net.ListenMulticastUDP("udp", nil, addr) }
@@ -47,6 +48,7 @@ func listenUDP(addr *net.UDPAddr) (input, error) {
 	in := &udpInput{conn: conn, batch: make([]ipv4.Message, 32)}
 	for i := range in.batch {
 		in.batch[i].Buffers = [][]byte{make([]byte, 1<<16)}
+		in.batch[i].OOB = make([]byte, 2*unix.CmsgSpace(4))
 	}
 	in.control(func(fd int) {
 		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer) != nil {
@@ -56,8 +58,9 @@ func listenUDP(addr *net.UDPAddr) (input, error) {
 	return in, nil
 }
 
-func (in *udpInput) close()         { _ = in.conn.Close() }
-func (in *udpInput) length() uint64 { return 0 }
+func (in *udpInput) Close()         { _ = in.conn.Close() }
+func (in *udpInput) Live() bool     { return true }
+func (in *udpInput) Length() uint64 { return 0 }
 
 func (in *udpInput) control(use func(fd int)) {
 	if raw, err := in.conn.SyscallConn(); err == nil {
@@ -75,55 +78,90 @@ func (in *udpInput) overruns() uint32 {
 	return info[unix.SK_MEMINFO_DROPS]
 }
 
+// datagram is a payload, and the IP precedence that it came with.
+type datagram struct {
+	payload    []byte
+	precedence uint8
+}
+
+// received reads the TOS, or IPv6's traffic class, from a datagram's control messages.
+func received(payload, control []byte) datagram {
+	d := datagram{payload: payload}
+	for len(control) >= unix.SizeofCmsghdr {
+		header, data, rest, err := unix.ParseOneSocketControlMessage(control)
+		switch control = rest; {
+		case err != nil:
+			return d
+		case header.Level == unix.SOL_IP && header.Type == unix.IP_TOS && len(data) == 1:
+			d.precedence = data[0] >> 5
+		case header.Level == unix.SOL_IPV6 && header.Type == unix.IPV6_TCLASS && len(data) == 4:
+			d.precedence = uint8(binary.NativeEndian.Uint32(data)) >> 5
+		}
+	}
+	return d
+}
+
 // backlog takes the datagrams that are waiting, and returns their total size.
-func (in *udpInput) backlog() (datagrams [][]byte, size int) {
-	buffer := in.batch[0].Buffers[0]
+func (in *udpInput) backlog() (datagrams []datagram, size int) {
+	buffer, control := in.batch[0].Buffers[0], in.batch[0].OOB
 	in.control(func(fd int) {
 		// The bounds end this under a feed that never pauses.
 		for size < 2*socketBuffer && len(datagrams) < 1<<16 {
-			n, err := unix.Read(fd, buffer)
+			n, controlLen, _, _, err := unix.Recvmsg(fd, buffer, control, 0)
 			if err != nil {
 				return
 			}
-			datagrams, size = append(datagrams, bytes.Clone(buffer[:n])), size+n
+			datagrams, size = append(datagrams, received(bytes.Clone(buffer[:n]), control[:controlLen])), size+n
 		}
 	})
 	return datagrams, size
 }
 
-func (in *udpInput) pump(ctx context.Context, t *transfer) error {
+func (in *udpInput) Pump(ctx context.Context, to *Feed) error {
+	if to.PriorityFromTOS {
+		in.control(func(fd int) {
+			// Only one of these may suit the socket's family.
+			_ = unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_RECVTOS, 1)
+			_ = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVTCLASS, 1)
+		})
+	}
 	early, size := in.backlog()
 	if size > maxBacklog {
-		t.screen.say("skipped the part of the feed that came before the stream was up")
+		to.Say("skipped the part of the feed that came before the stream was up")
 		early = nil
 	}
 	before := in.overruns()
-	defer func() { t.unread = uint64(in.overruns() - before) }()
+	defer func() { to.unread = uint64(in.overruns() - before) }()
+	_ = in.conn.SetReadDeadline(time.Time{})
 	defer context.AfterFunc(ctx, func() { _ = in.conn.SetReadDeadline(time.Now()) })()
-	err := sendDatagrams(ctx, t, early...)
+	err := to.sendDatagrams(ctx, early...)
 	for conn := ipv4.NewPacketConn(in.conn); err == nil; {
 		var n int
 		n, err = conn.ReadBatch(in.batch, 0)
 		for _, m := range in.batch[:max(0, n)] {
-			err = cmp.Or(err, sendDatagrams(ctx, t, m.Buffers[0][:m.N]))
+			err = cmp.Or(err, to.sendDatagrams(ctx, received(m.Buffers[0][:m.N], m.OOB[:m.NN])))
 		}
 	}
 	if ctx.Err() == nil {
 		return err
 	}
 	last, _ := in.backlog()
-	return cmp.Or(sendDatagrams(ctx, t, last...), ctx.Err())
+	return cmp.Or(to.sendDatagrams(ctx, last...), ctx.Err())
 }
 
 // sendDatagrams goes on after a signal: what came before it belongs to the feed.
-func sendDatagrams(ctx context.Context, t *transfer, datagrams ...[]byte) error {
-	for _, datagram := range datagrams {
-		err := t.send(ctx, datagram)
+func (f *Feed) sendDatagrams(ctx context.Context, datagrams ...datagram) error {
+	for _, d := range datagrams {
+		priority := f.Priority
+		if f.PriorityFromTOS {
+			priority = d.precedence
+		}
+		err := f.send(ctx, d.payload, priority)
 		if errors.Is(err, context.Canceled) {
-			err = t.send(context.WithoutCancel(ctx), datagram)
+			err = f.send(context.WithoutCancel(ctx), d.payload, priority)
 		}
 		if errors.Is(err, client.ErrTooBig) {
-			t.dropTooBig(len(datagram))
+			f.dropTooBig(len(d.payload))
 		} else if err != nil {
 			return err
 		}
