@@ -54,7 +54,7 @@ func (e *Engine) onConnect(in *inbound) {
 			continue
 		}
 		hopeful = hopeful || !e.isLocal(t) || e.expects(t)
-		e.agenda.unplaced = append(e.agenda.unplaced, t)
+		e.rest(t, e.chaseDelay(t))
 	}
 	e.noteGroup(s, in)
 	switch {

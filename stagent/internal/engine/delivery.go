@@ -47,7 +47,7 @@ type Answer struct {
 // delivery is a target on this host.
 type delivery struct {
 	handle Handle
-	key    deliveryKey
+	key    globalKey
 	// stream is nil while it is suspended; target is nil while it drains too.
 	stream      *stream
 	target      *target
@@ -57,11 +57,6 @@ type delivery struct {
 	reverseName scmp.Name
 
 	accepted, resumed bool
-}
-
-type deliveryKey struct {
-	name scmp.Name
-	targetKey
 }
 
 func (t *target) sapOf() SAP { return SAP{t.stream.origin.NextPcol, t.sap} }
@@ -78,13 +73,13 @@ func (e *Engine) Unlisten(sap SAP) { delete(e.listeners, sap) }
 
 // expects reports whether a program here would be told of t.
 func (e *Engine) expects(t *target) bool {
-	return e.listeners[t.sapOf()] || e.suspended[deliveryKey{t.stream.name, t.targetKey}] != nil
+	return e.listeners[t.sapOf()] || e.suspended[t.globalKey()] != nil
 }
 
 // offer puts a local target to its program, or gives it back to the program
 // that was waiting for the repair.
 func (e *Engine) offer(t *target) {
-	s, key := t.stream, deliveryKey{t.stream.name, t.targetKey}
+	s, key := t.stream, t.globalKey()
 	if !e.expects(t) {
 		e.refuse(t, t.localRefusal(scmp.SAPUnknown, nil))
 		return

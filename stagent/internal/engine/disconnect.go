@@ -1,6 +1,10 @@
 package engine
 
-import "github.com/st2-net/st2/scmp"
+import (
+	"time"
+
+	"github.com/st2-net/st2/scmp"
+)
 
 // withdrawnKey remembers a DISCONNECT, in case it overtook the CONNECT that it
 // cancels. The zero targetKey stands for the whole stream.
@@ -40,9 +44,26 @@ func (e *Engine) onDisconnect(in *inbound) {
 	for _, t := range in.Targets() {
 		e.noteWithdrawn(in, keyOf(t))
 	}
-	if v != nil && v.hop == nil {
-		e.disconnect(e.named(v.stream, in), refusalIn(in.Message))
+	if v == nil || v.hop != nil {
+		return
 	}
+	targets := e.named(v.stream, in)
+	for _, t := range targets {
+		if t.hop != nil && t.acceptance == nil {
+			e.chased.put(e.now, t.globalKey(), struct{}{})
+		}
+	}
+	e.disconnect(targets, refusalIn(in.Message))
+}
+
+// chaseDelay is how long a new target waits before it is routed. Loops are found
+// by the state that a CONNECT leaves, so one with a DISCONNECT close behind it
+// would circle for ever. If it may be that one, the wait lets the other gain.
+func (e *Engine) chaseDelay(t *target) time.Duration {
+	if _, chased := e.chased.get(e.now, t.globalKey()); chased {
+		return minRetryPeriod
+	}
+	return 0
 }
 
 func (e *Engine) disconnect(targets []*target, why refusal) {

@@ -79,12 +79,13 @@ type Engine struct {
 	replies   expiring[replyKey, *scmp.Message]
 	withdrawn expiring[withdrawnKey, uint16]
 	refusedBy expiring[refusedKey, refusal]
+	chased    expiring[globalKey, struct{}]
 	probes    expiring[uint16, probe]
 	lastProbe uint16
 
 	listeners  map[SAP]bool
 	deliveries map[Handle]*delivery
-	suspended  map[deliveryKey]*delivery
+	suspended  map[globalKey]*delivery
 
 	agenda agenda
 	out    Output
@@ -108,9 +109,9 @@ func New(c Config) *Engine {
 		requests:   map[requestKey]*request{},
 		listeners:  map[SAP]bool{},
 		deliveries: map[Handle]*delivery{},
-		suspended:  map[deliveryKey]*delivery{},
+		suspended:  map[globalKey]*delivery{},
 	}
-	e.replies.life, e.withdrawn.life, e.probes.life = memory, memory, memory
+	e.replies.life, e.withdrawn.life, e.chased.life, e.probes.life = memory, memory, memory, memory
 	e.refusedBy.life = refusalMemory
 	// Random starts keep a restarted agent clear of what its neighbors remember.
 	e.vlids.last, e.nameIDs.last, e.groupIDs.last, e.lastProbe = e.random16(), e.random16(), e.random16(), e.random16()
@@ -127,6 +128,7 @@ func (e *Engine) Advance(now time.Duration) {
 	e.replies.expire(now)
 	e.withdrawn.expire(now)
 	e.refusedBy.expire(now)
+	e.chased.expire(now)
 	e.probes.expire(now)
 }
 

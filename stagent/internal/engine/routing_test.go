@@ -134,6 +134,17 @@ func TestALoopThatPassesDoesNoHarm(t *testing.T) {
 	`)
 }
 
+// Each agent has forgotten the CONNECT by the time that it comes round again.
+func TestADisconnectCatchesTheConnectThatItChasesRoundALoop(t *testing.T) {
+	play(t, loop, `
+		wait 1ms
+		close S
+		settle
+		quiet 1s
+		empty
+	`)
+}
+
 func TestBranchesThatRejoinStayApart(t *testing.T) {
 	play(t, diamond, served, `
 		listen X:2

@@ -60,6 +60,14 @@ type targetKey struct {
 	sap  string
 }
 
+// globalKey names a target whichever way its stream arrives.
+type globalKey struct {
+	name scmp.Name
+	targetKey
+}
+
+func (t *target) globalKey() globalKey { return globalKey{t.stream.name, t.targetKey} }
+
 func keyOf(t scmp.Target) targetKey { return targetKey{t.Addr, t.SAP} }
 
 // target is one target of a stream, from this agent's point of view. At any
