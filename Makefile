@@ -5,7 +5,7 @@ COMMANDS := ./cmd/st-agent ./cmd/st-origin ./cmd/st-target ./cmd/stctl
 # they skip, saying so.
 UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo unshare -Urn)
 
-.PHONY: build demo test lint bench fuzz clean
+.PHONY: build demo test lint bench fuzz storm mutants clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -tags urfave_cli_no_docs -o bin/ $(COMMANDS)
@@ -32,6 +32,16 @@ fuzz:
 			$(GO) test $$package -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME); \
 		done; \
 	done
+
+# Seeded random runs of the engine, on every core. A failure prints its seed.
+SEEDS ?= 100000
+FIRST ?= 0
+storm:
+	$(GO) test ./stagent/internal/engine -run '^TestRandomRuns$$' -count=1 -timeout 0 -seeds $(SEEDS) -first $(FIRST)
+
+# Breaks the engine on purpose, to show that each check of those runs can fail.
+mutants:
+	$(GO) test ./stagent/internal/engine -run '^TestEachMutantIsCaughtByItsCheck$$' -count=1 -timeout 30m -v -mutants
 
 clean:
 	rm -rf bin

@@ -120,9 +120,12 @@ func (e *Engine) transmitPacket(p Packet, m *scmp.Message) {
 		m.Detector = p.From
 	}
 	var err error
-	if p.Bytes, err = m.AppendBinary(nil); err != nil {
+	if p.Bytes, err = m.AppendBinary(make([]byte, 0, usualLen(m))); err != nil {
 		e.note("cannot send %v to %v: %v", m.Op, p.To.Addr, err)
 		return
 	}
 	e.out.Packets = append(e.out.Packets, p)
 }
+
+// usualLen is room for most messages, so that encoding one allocates once.
+func usualLen(m *scmp.Message) int { return 32 + 24*len(m.Params) }

@@ -1,6 +1,7 @@
 package engine_test
 
 import (
+	"net/netip"
 	"slices"
 	"time"
 
@@ -22,9 +23,7 @@ func (r *run) act() {
 	case n < 10:
 		r.drop(p)
 	case n < 12:
-		r.logf("%s changes stream %d", p.node.name, p.id)
-		_ = p.agent.Change(p.node.now(), p.id, r.request())
-		p.node.flush()
+		r.change(p)
 	case n < 13:
 		r.close(p)
 	case n < 15:
@@ -70,11 +69,25 @@ func (r *run) add(p *program) {
 	before := len(p.wanted)
 	for range 1 + r.rand.IntN(4) {
 		if t := (scmp.Target{Addr: pick(r, pick(r, r.nodes...).addrs...), SAP: sap(r.rand.IntN(saps))}); p.wants(t) < 0 {
+			if r.chance(0.1) {
+				t.Routes = []scmp.SrcRoute{{Hops: []netip.Addr{pick(r, pick(r, r.nodes...).addrs...)}}}
+			}
 			p.wanted = append(p.wanted, t)
 		}
 	}
 	r.logf("%s adds to stream %d: %v", p.node.name, p.id, targetIDs(p.wanted[before:]))
 	_ = p.agent.Add(p.node.now(), p.id, slices.Clone(p.wanted[before:]))
+	p.node.flush()
+}
+
+// change is sometimes for one target only.
+func (r *run) change(p *program) {
+	var only []scmp.Target
+	if len(p.wanted) > 0 && r.chance(0.3) {
+		only = append(only, pick(r, p.wanted...))
+	}
+	r.logf("%s changes stream %d for %v", p.node.name, p.id, targetIDs(only))
+	_ = p.agent.Change(p.node.now(), p.id, r.request(), only...)
 	p.node.flush()
 }
 

@@ -20,6 +20,7 @@ import (
 
 var (
 	seedCount = flag.Int("seeds", 400, "how many random runs to make")
+	firstSeed = flag.Int("first", 0, "the seed of the first random run")
 	onlySeed  = flag.Int("seed", -1, "replay this one run, and print all that happens")
 )
 
@@ -32,12 +33,14 @@ func TestRandomRuns(t *testing.T) {
 		}
 		return
 	}
-	defer debug.SetGCPercent(debug.SetGCPercent(1600))
+	defer debug.SetGCPercent(debug.SetGCPercent(800))
 	var next, failures atomic.Int64
+	next.Store(int64(*firstSeed))
+	end := int64(*firstSeed + *seedCount)
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for seed := next.Add(1) - 1; seed < int64(*seedCount) && failures.Load() < 10; seed = next.Add(1) - 1 {
+			for seed := next.Add(1) - 1; seed < end && failures.Load() < 10; seed = next.Add(1) - 1 {
 				if err := newRun(uint64(seed), false).play(); err != nil {
 					failures.Add(1)
 					t.Errorf("%v; replay it with -seed %d", err, seed)

@@ -198,7 +198,7 @@ func (r *request) answeredBy(op scmp.Op) bool {
 
 // roomAfter is how many bytes can be added to m before it exceeds maxPacket.
 func roomAfter(m *scmp.Message, maxPacket int) int {
-	b, _ := m.AppendBinary(nil)
+	b, _ := m.AppendBinary(make([]byte, 0, usualLen(m)))
 	return maxPacket - len(b)
 }
 

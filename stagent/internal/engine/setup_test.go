@@ -37,6 +37,27 @@ func TestHIDNegotiationEndsAfterTenRejections(t *testing.T) {
 	`)
 }
 
+func TestAFreedHIDRestsWhileThePreviousHopMayStillUseIt(t *testing.T) {
+	play(t, line, `
+		listen R R:2 R:3
+		propose S>R 100
+		open S R
+		settle
+		leave R
+		settle 9s
+
+		propose S>R 100
+		open S R:2
+		R>S HID-REJECT hid=100
+		settle 1s
+
+		propose S>R 100
+		open S R:3
+		R>S HID-APPROVE hid=100
+		settle
+	`)
+}
+
 func TestAcceptWaitsForTheHIDDownstream(t *testing.T) {
 	play(t, line, `
 		listen X

@@ -110,13 +110,14 @@ func (w *world) attach(n *node, net *network, addr netip.Addr) {
 // converge gives every node the routes that a routing protocol would: the
 // neighbors nearest to each destination first, then all the others.
 func (w *world) converge() {
+	neighbors := map[*node][]engine.Via{}
 	for _, n := range w.nodes {
-		n.routes = map[*node][]engine.Via{}
+		n.routes, neighbors[n] = map[*node][]engine.Via{}, n.neighbors()
 	}
 	for _, dest := range w.nodes {
-		distance := w.distancesTo(dest)
+		distance := w.distancesTo(dest, neighbors)
 		for _, n := range w.nodes {
-			for _, via := range n.neighbors() {
+			for _, via := range neighbors[n] {
 				if d, ok := distance[w.owner[via.Addr]]; ok && d <= distance[n] {
 					n.routes[dest] = append(n.routes[dest], via)
 				}
@@ -128,10 +129,10 @@ func (w *world) converge() {
 	}
 }
 
-func (w *world) distancesTo(dest *node) map[*node]int {
+func (w *world) distancesTo(dest *node, neighbors map[*node][]engine.Via) map[*node]int {
 	distance := map[*node]int{dest: 0}
 	for queue := []*node{dest}; len(queue) > 0; queue = queue[1:] {
-		for _, via := range queue[0].neighbors() {
+		for _, via := range neighbors[queue[0]] {
 			next := w.owner[via.Addr]
 			if _, seen := distance[next]; !seen {
 				distance[next], queue = distance[queue[0]]+1, append(queue, next)
@@ -251,10 +252,11 @@ func (w *world) carry(from *node, out engine.Packet) {
 		return
 	}
 	for _, to := range w.recipients(from, out.To) {
-		for _, delay := range w.tamper(&packet{Packet: out, Message: m, from: from, to: to, sentAt: w.Now()}) {
+		p := &packet{Packet: out, Message: m, from: from, to: to, sentAt: w.Now()}
+		for _, delay := range w.tamper(p) {
 			w.After(delay, func() {
 				if net.Up && !net.silent {
-					to.receive(net, out.From, out.Carrier, out.Bytes)
+					p.to.receive(net, p.From, p.Carrier, p.Bytes)
 				}
 			})
 		}
