@@ -46,6 +46,10 @@ var mutants = []mutant{
 		"ok = e.hids.Take(id)", "ok = e.hids.Take(id) || true",
 	},
 	{
+		"a freed HID does not rest", "wrong target", "approve.go",
+		"e.restHID(id, s.up, max(minHIDRest, 2*s.recovery))", "e.hids.Release(id)",
+	},
+	{
 		"parked targets are forgotten", "not served", "hop.go",
 		"e.unpark(h.parked, h)", "",
 	},
@@ -104,8 +108,8 @@ func TestEachMutantIsCaughtByItsCheck(t *testing.T) {
 	}
 }
 
-// randomRuns returns what the usual seeds print. The fault is given to the
-// compiler as an overlay, so no source file is touched.
+// randomRuns returns their output, which ends at the tenth failure. The fault
+// is given to the compiler as an overlay, so no source file is touched.
 func (m mutant) randomRuns(t *testing.T) []byte {
 	t.Helper()
 	dir := t.TempDir()
@@ -116,7 +120,9 @@ func (m mutant) randomRuns(t *testing.T) []byte {
 			t.Fatal(err)
 		}
 	}
-	output, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay, "-vet=off", "-count=1", "-timeout=1m", "-run=^TestRandomRuns$", ".").CombinedOutput()
+	// The timeout ends a mutant that spins, and -v keeps what was printed until then.
+	command := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay, "-vet=off", "-count=1", "-timeout=1m", "-v", "-run=^TestRandomRuns$", ".", "-seeds=3000")
+	output, err := command.CombinedOutput()
 	if err == nil {
 		t.Fatal("every run passed")
 	}

@@ -153,7 +153,7 @@ func TestARouteIsRecordedWhileThereIsRoom(t *testing.T) {
 	`)
 }
 
-func TestUserDataCrossesInEveryMessageThatHasIt(t *testing.T) {
+func TestUserDataCrossesInSetupAndTeardown(t *testing.T) {
 	play(t, line, `
 		listen X X:2
 		undecided X
