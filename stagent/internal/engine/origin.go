@@ -203,9 +203,15 @@ func (e *Engine) Change(now time.Duration, id StreamID, request flowspec.Request
 		s.program.Request = request
 	}
 	for _, t := range targets {
-		t.request, t.answered = &request, false
+		keepsSize, found := t.request.Size == request.Size, t.spec.Size()
+		if t.request, t.spec, t.answered = &request, spec, false; keepsSize {
+			// Agents further on could meet their MTU only by lowering the rate.
+			e.resize(t, found)
+		}
 	}
-	e.respecify(targets, spec, &setup{detector: s.name.Addr})
+	for _, group := range groupBy(targets, func(t *target) flowspec.Spec { return t.spec }) {
+		e.respecify(group, group[0].spec, &setup{detector: s.name.Addr})
+	}
 	e.settle()
 	return nil
 }
