@@ -52,6 +52,10 @@ func (e *Engine) acknowledgedBy(in *inbound, v *vlink) {
 }
 
 func (e *Engine) accepted(t *target, a *acceptance) {
+	if t.stream.program != nil && t.stream.clashesWith(a) {
+		e.sever([]*target{t}, refusal{reason: scmp.AccessDenied}.saying("this target and an earlier one disagree on timestamps"))
+		return
+	}
 	t.acceptance, t.search = a, search{}
 	if t.stream.program != nil {
 		e.changed(t.stream)
@@ -60,6 +64,15 @@ func (e *Engine) accepted(t *target, a *acceptance) {
 		e.respecify([]*target{t}, t.spec, t.setup)
 	}
 	e.report(t)
+}
+
+// clashesWith reports whether a requires timestamps where another target forbids
+// them, or the reverse. All targets get the same packets.
+func (s *stream) clashesWith(a *acceptance) bool {
+	tsr := a.options & scmp.OptTimestamps
+	return (tsr == timestampsNever || tsr == timestampsAlways) && slices.ContainsFunc(s.targets.values(), func(t *target) bool {
+		return t.acceptance != nil && t.acceptance.options&scmp.OptTimestamps == timestampsNever+timestampsAlways-tsr
+	})
 }
 
 // report passes t's ACCEPT upstream once HIDs are agreed on both sides of this
