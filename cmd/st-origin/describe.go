@@ -85,7 +85,9 @@ func (t *transfer) advice(e client.Event) string {
 	case e.Reason == scmp.NoRouteToDest:
 		return "give it a route through one of its --link interfaces, or a --peer"
 	case e.Reason == scmp.NoRouteToAgent && len(t.options.Routes[e.Target]) > 0:
-		return fmt.Sprintf("it cannot follow the source route to %v; a strict hop must be its neighbor, and IP hops must lead to a --peer", e.NextHop)
+		return fmt.Sprintf("it cannot follow the source route to %v; it needs a route there, and IP hops must lead to a --peer", e.NextHop)
+	case e.Reason == scmp.RouteInconsist && len(t.options.Routes[e.Target]) > 0:
+		return "the source route does not fit the network; a strict hop must be a neighbor of the one before it"
 	case e.Reason == scmp.StreamPreempted && e.NextHop.IsValid():
 		return fmt.Sprintf("its hop to %v went to a stream above precedence %d; raise --precedence, or wait for room with --retry", e.NextHop, asked.Precedence)
 	case e.Reason == scmp.AccessDenied && bytes.Contains(e.UserData, []byte("max-precedence")):

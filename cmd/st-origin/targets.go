@@ -98,7 +98,11 @@ func (ts *targets) next(ctx context.Context) error {
 		return err
 	}
 	if event.Kind == client.Changed {
-		t.screen.say("%s: %s", event.Kind, phrase.Spec(event.Spec))
+		scope := ""
+		if event.Target != (client.Target{}) {
+			scope = " for " + event.Target.String()
+		}
+		t.screen.say("changed%s: asking for %s", scope, phrase.Spec(event.Spec))
 		return nil
 	}
 	target, text := event.Target, t.describe(event, ts.accepted[event.Target])

@@ -20,6 +20,7 @@ func (t *target) describe(o *client.Offer) string {
 			parts = append(parts, text)
 		}
 	}
+	add(t.answer.MaxRate != 0 && t.answer.MaxRate < o.Spec.Rate(), "held to "+t.answer.MaxRate.String())
 	add(o.Reverse.Rate() != 0, o.Reverse.Rate().String()+" back")
 	add(o.PointToPoint, "point-to-point")
 	add(o.NoRecovery, "no recovery")

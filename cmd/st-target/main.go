@@ -34,6 +34,7 @@ func main() {
 			&cli.StringFlag{Name: "sap", Usage: "listen on service access point `N`, from 0 to 65535"},
 			&cli.BoolFlag{Name: "once", Usage: "exit after the first stream"},
 			&cli.BoolFlag{Name: "retry", Usage: "wait for the agent, if it is not running or goes away"},
+			&cli.StringFlag{Name: "max-rate", Usage: "take no more than this payload `RATE`, and refuse an origin that needs more"},
 			&cli.StringFlag{Name: "user-data", Usage: "answer each origin with this `TEXT`, of up to 248 bytes"},
 			&cli.StringFlag{Name: "timestamps", Usage: "`MODE`: allow, require or forbid them", Value: "allow"},
 			&cli.BoolFlag{Name: "accept-charges", Usage: "agree to pay for a stream whose origin asks that"},
@@ -101,11 +102,12 @@ func run(c *cli.Context) error {
 
 func answer(c *cli.Context) (client.AcceptOptions, error) {
 	o := client.AcceptOptions{AcceptCharges: c.Bool("accept-charges")}
-	var errs [2]error
+	var errs [3]error
 	o.UserData, errs[0] = command.UserData(c, "user-data")
 	o.Timestamps, errs[1] = command.Choice(c, "timestamps", map[string]client.Timestamps{
 		"allow": client.TimestampsOptional, "require": client.TimestampsAlways, "forbid": client.TimestampsNever,
 	})
+	o.MaxRate, errs[2] = command.Rate(c, "max-rate")
 	return o, cmp.Or(errs[:]...)
 }
 

@@ -28,6 +28,7 @@ func changeCommand() *cli.Command {
 			&cli.StringFlag{Name: "burst", Usage: "`BYTES` that may be sent at once"},
 			&cli.StringFlag{Name: "recovery", Usage: "the `TIME` in which a failure must be noticed"},
 			&cli.StringFlag{Name: "precedence", Usage: "the stream's `RANK`, from 0 to 255"},
+			&cli.StringSliceFlag{Name: "to", Usage: "at the origin, change only this target, given as `ADDR:SAP`"},
 			command.SocketFlag(),
 		},
 		Action: change,
@@ -46,12 +47,16 @@ func change(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	only, err := chosenTargets(c)
+	if err != nil {
+		return err
+	}
 	var asked flowspec.Spec
 	result, err := client.New(command.Socket(c)).Change(c.Context, name, func(r *flowspec.Request) (err error) {
 		amend(r, given, c.IsSet("precedence"))
 		asked, err = r.Spec()
 		return command.Usage(err)
-	})
+	}, only...)
 	if err != nil {
 		return err
 	}
@@ -60,6 +65,20 @@ func change(c *cli.Context) error {
 		return err
 	}
 	return reportAnswers(c, result.Answers, cmp.Or(given.MinRate, given.Rate))
+}
+
+func chosenTargets(c *cli.Context) (only []client.Target, err error) {
+	if c.IsSet("to") && c.IsSet("recovery") {
+		return nil, command.Usagef("--recovery belongs to the whole stream: change it without --to")
+	}
+	for _, text := range c.StringSlice("to") {
+		target, err := client.ParseTarget(text)
+		if err != nil {
+			return nil, command.Usagef("--to: %v", err)
+		}
+		only = append(only, target)
+	}
+	return only, nil
 }
 
 // amend keeps what was not given. That includes the minimum rate, because a

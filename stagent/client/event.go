@@ -25,8 +25,8 @@ const (
 	ChangeRequested EventKind = wire.ChangeRequested
 )
 
-// Changed gives the stream's new FlowSpec, at either end. At the origin it names
-// no Target, and each of those then answers again.
+// Changed gives the stream's new FlowSpec, at either end. At the origin its Target
+// then answers again, or all do if it names none.
 const Changed EventKind = wire.Changed
 
 // Events of a Receiver.

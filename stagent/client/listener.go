@@ -101,6 +101,9 @@ func (o *Offer) Refuse(ctx context.Context, userData []byte) error {
 type AcceptOptions struct {
 	// UserData, of up to 248 bytes, is shown to the origin.
 	UserData []byte
+	// MaxRate, if set, is the most that this target takes. Accept fails if the
+	// origin's MinRate is above it.
+	MaxRate flowspec.Rate
 	// Timestamps requires or forbids them. By default they are allowed.
 	Timestamps Timestamps
 	// AcceptCharges agrees to pay, if the offer's Spec asks that. Otherwise the
@@ -120,7 +123,7 @@ func (o *Offer) Accept(ctx context.Context, options AcceptOptions) (*Receiver, e
 	r := newReceiver(o, options)
 	accept := &wire.Message{
 		Op: wire.Accept, Handle: o.handle, UserData: options.UserData,
-		Options: uint8(options.Timestamps), Pays: options.AcceptCharges, Paced: options.Paced,
+		Options: uint8(options.Timestamps), Pays: options.AcceptCharges, Paced: options.Paced, MaxRate: options.MaxRate,
 	}
 	if r.conn, _, err = o.listener.client.connect(ctx, accept, handler{r.onEvent, r.onPacket}); err != nil {
 		return nil, err

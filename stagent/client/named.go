@@ -15,14 +15,15 @@ import (
 type ChangeResult struct {
 	// AtOrigin is false if the origin is elsewhere, and so could only be asked.
 	AtOrigin bool
-	// Answers has an Accepted or a Refused for each target, if AtOrigin is set.
+	// Answers has an Accepted or a Refused for each target changed, if AtOrigin is set.
 	Answers []Event
 }
 
 // Change calls edit on what the named stream asks for. At the origin's agent it
 // is then Stream.Change, and waits for the answers; at a target's it is
-// Receiver.RequestChange. If edit returns an error, nothing changes.
-func (c *Client) Change(ctx context.Context, name string, edit func(*flowspec.Request) error) (ChangeResult, error) {
+// Receiver.RequestChange, and only must be empty. If edit returns an error,
+// nothing changes.
+func (c *Client) Change(ctx context.Context, name string, edit func(*flowspec.Request) error, only ...Target) (ChangeResult, error) {
 	var heard hearing
 	conn, present, err := c.connect(ctx, &wire.Message{Op: wire.Adjust, Name: name}, handler{message: heard.add})
 	if err != nil {
@@ -33,7 +34,7 @@ func (c *Client) Change(ctx context.Context, name string, edit func(*flowspec.Re
 	if err := edit(request); err != nil {
 		return result, err
 	}
-	reply, err := conn.request(ctx, &wire.Message{Op: wire.Change, Request: request})
+	reply, err := conn.request(ctx, &wire.Message{Op: wire.Change, Request: request, Targets: wireTargets(only, nil)})
 	if err == nil {
 		result.Answers, err = heard.answers(ctx, conn, reply.Targets)
 	}

@@ -106,6 +106,9 @@ func (s *Stream) onEvent(message *wire.Message) {
 			}
 			s.refit()
 		case m == nil:
+		case e.Kind == Changed && !m.pending:
+			m.pending = true
+			s.pending++
 		case e.Kind == Refused:
 			s.forget(e.Target)
 		case e.Kind == Accepted:
@@ -184,18 +187,20 @@ func (s *Stream) SetRoute(target Target, route ...scmp.SrcRoute) {
 	})
 }
 
-// Request is what the stream asks of the network: that of Open or the last change.
+// Request is what the stream asks of the network: that of Open, or of the last
+// change to all targets.
 func (s *Stream) Request() flowspec.Request {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.request
 }
 
-// Change asks for another rate, size or precedence. Every target answers again:
-// see Wait and Event. One whose path cannot give the request's minimum is lost
-// (RFC 1190 section 3.5.6), so keep MinRate at what the stream already has.
-func (s *Stream) Change(ctx context.Context, request flowspec.Request) error {
-	_, err := s.conn.request(ctx, &wire.Message{Op: wire.Change, Request: &request})
+// Change asks for another rate, size or precedence, for the targets given or
+// else for all. They answer again: see Wait and Event. One whose path cannot give
+// the request's minimum is lost (RFC 1190 section 3.5.6), so keep MinRate at what
+// the stream already has. Recovery changes only for all targets at once.
+func (s *Stream) Change(ctx context.Context, request flowspec.Request, only ...Target) error {
+	_, err := s.conn.request(ctx, &wire.Message{Op: wire.Change, Request: &request, Targets: wireTargets(only, nil)})
 	return err
 }
 

@@ -71,7 +71,11 @@ func (s *Server) serveAdjust(c *conn, adjust *wire.Message) {
 		case m.Op != wire.Change:
 			c.reply(unknownRequest(m))
 		case held.origin != nil:
-			c.replyWith(held.origin.changeFor(c, e, now, m.Request))
+			answering, err := held.origin.change(e, now, m)
+			held.origin.watchers[c] = true
+			c.replyWith(&wire.Message{Targets: answering}, err)
+		case len(m.Targets) > 0:
+			c.reply(errors.New("only the origin's agent can change chosen targets: ask there, or name none"))
 		default:
 			var errs []error
 			for _, handle := range held.targets {
@@ -83,20 +87,6 @@ func (s *Server) serveAdjust(c *conn, adjust *wire.Message) {
 	if held.origin != nil {
 		s.agent.Do(func(*engine.Engine, time.Duration) { delete(held.origin.watchers, c) })
 	}
-}
-
-// changeFor returns a reply that lists the targets whose answers watcher will hear.
-func (o *origin) changeFor(watcher *conn, e *engine.Engine, now time.Duration, request *flowspec.Request) (*wire.Message, error) {
-	reply := &wire.Message{}
-	before, _ := e.Stream(o.id)
-	if err := o.change(e, now, request); err != nil {
-		return reply, err
-	}
-	o.watchers[watcher] = true
-	for _, t := range before.Targets {
-		reply.Targets = append(reply.Targets, wire.Target{Address: t.Address, SAP: t.SAP})
-	}
-	return reply, nil
 }
 
 // rehid asks the previous hop for another HID, and returns it once it is agreed.

@@ -3,6 +3,7 @@ package control
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
@@ -94,7 +95,7 @@ func (s *Server) originRequest(o *origin, e *engine.Engine, now time.Duration, m
 			o.tellWatchers(&wire.Message{Op: wire.Dropped, Targets: m.Targets})
 		}
 	case wire.Change:
-		err = o.change(e, now, m.Request)
+		_, err = o.change(e, now, m)
 	case wire.Status:
 		if stream, ok := e.Stream(o.id); ok {
 			s.agent.Forwarding(o.id).Count(&stream)
@@ -111,19 +112,51 @@ func (s *Server) originRequest(o *origin, e *engine.Engine, now time.Duration, m
 	o.replyWith(reply, err)
 }
 
-// change tells the program, whoever asked, ahead of its targets' answers.
-func (o *origin) change(e *engine.Engine, now time.Duration, request *flowspec.Request) error {
-	if request == nil {
-		return errNoRequest
+// change returns the targets that will answer. It tells the program, whoever
+// asked, ahead of those answers.
+func (o *origin) change(e *engine.Engine, now time.Duration, m *wire.Message) ([]wire.Target, error) {
+	if m.Request == nil {
+		return nil, errNoRequest
 	}
-	if err := e.Change(now, o.id, *request); err != nil {
-		return err
+	answering, err := o.selected(e, m.Targets)
+	if err == nil {
+		err = e.Change(now, o.id, *m.Request, targetsIn(m)...)
 	}
-	o.request = *request
-	// The engine has just made the same Spec.
-	spec, _ := request.Spec()
-	o.send(&wire.Message{Op: wire.Changed, Request: request, FlowSpec: specBytes(spec)})
-	return nil
+	if err != nil {
+		return nil, err
+	}
+	// A size that may be lowered is shown as the path has made it.
+	shown := *m.Request
+	if stream, _ := e.Stream(o.id); shown.MinSize != 0 && stream.Size >= shown.MinSize {
+		shown.Size = min(shown.Size, stream.Size)
+	}
+	spec, _ := shown.Spec()
+	if len(m.Targets) == 0 {
+		o.request = *m.Request
+		o.send(&wire.Message{Op: wire.Changed, Request: m.Request, FlowSpec: specBytes(spec)})
+	}
+	for _, t := range m.Targets {
+		o.send(&wire.Message{Op: wire.Changed, Targets: []wire.Target{t}, FlowSpec: specBytes(spec)})
+	}
+	return answering, nil
+}
+
+// selected checks that the stream has each of only, or lists all if that is empty.
+func (o *origin) selected(e *engine.Engine, only []wire.Target) (all []wire.Target, err error) {
+	stream, _ := e.Stream(o.id)
+	has := map[netip.AddrPort]bool{}
+	for _, t := range stream.Targets {
+		has[netip.AddrPortFrom(t.Address, t.SAP)], all = true, append(all, wire.Target{Address: t.Address, SAP: t.SAP})
+	}
+	for _, t := range only {
+		if !has[netip.AddrPortFrom(t.Address, t.SAP)] {
+			return nil, fmt.Errorf("%v:%d is not a target of the stream: stctl streams lists those that are", t.Address, t.SAP)
+		}
+	}
+	if len(only) > 0 {
+		return only, nil
+	}
+	return all, nil
 }
 
 func (o *origin) tellWatchers(m *wire.Message) {

@@ -72,7 +72,8 @@ func (s *Server) serveReceiver(c *conn, accept *wire.Message) {
 		offer, err := s.offers[handle], errNotOffered
 		if offer != nil {
 			err = e.Accept(now, handle, engine.Answer{
-				UserData: accept.UserData, Timestamps: accept.Options & scmp.OptTimestamps, Pays: accept.Pays, Paced: accept.Paced,
+				UserData: accept.UserData, Timestamps: accept.Options & scmp.OptTimestamps,
+				Pays: accept.Pays, Paced: accept.Paced, MaxRate: accept.MaxRate,
 			})
 		}
 		if err == nil {

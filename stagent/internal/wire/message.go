@@ -80,6 +80,8 @@ type Message struct {
 	FlowSpec []byte `json:"flowspec,omitempty"`
 	// Pays agrees to reverse charges.
 	Pays bool `json:"pays,omitempty"`
+	// MaxRate is the most that a target will take.
+	MaxRate flowspec.Rate `json:"max_rate_bps,omitempty"`
 
 	// Reverse asks for a stream back from each target, and ReverseFlowSpec is what that got.
 	Reverse         *flowspec.Request `json:"reverse,omitempty"`
