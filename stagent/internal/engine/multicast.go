@@ -246,43 +246,6 @@ func (e *Engine) activate(f *fanout) {
 	}
 }
 
-// copyInstead takes h out of its fanout. It needs a reservation of its own, and
-// a HID of its own, lest it get the multicast too. A founder that is getting
-// its copy keeps both, and the others leave.
-func (e *Engine) copyInstead(h *hop) {
-	f, l := h.fanout, h.neighbor.link
-	switch h.solo = true; {
-	case f == nil:
-		return
-	case h == f.founder && !f.active:
-		for _, other := range f.members.values() {
-			if other != h {
-				e.copyInstead(other)
-			}
-		}
-		e.leaveFanout(h)
-		return
-	case h.closed:
-		e.endDrain(h)
-		return
-	}
-	n := &negotiation{started: true, rejected: append(slices.Clone(h.holds), f.negotiation.hid, f.negotiation.candidate)}
-	e.negotiateIn(h, n)
-	n.candidate = e.chooseHID(n, nil)
-	e.leaveFanout(h)
-	if e.vacate(&h.share); l.ledger.Available(nil) >= h.rate {
-		e.enter(&h.share, nil, l, poolKey{})
-		return
-	}
-	// Asking afresh lowers the FlowSpec, preempts or refuses, as is right.
-	targets := h.targets.values()
-	e.abandon(h, targets, refusal{reason: scmp.CantGetResrc, nextHop: h.neighbor.Addr})
-	for _, t := range targets {
-		t.search.tried, t.search.setback = nil, refusal{}
-	}
-	h.neighbor.deafUntil = e.now + deafMemory
-}
-
 func (f *fanout) branch() (Branch, bool) {
 	for h := range f.members.all() {
 		if f.active && h.forwarding() {

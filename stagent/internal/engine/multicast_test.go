@@ -69,6 +69,23 @@ func TestANextHopThatMulticastDoesNotReachGetsACopy(t *testing.T) {
 	`)
 }
 
+func TestAFirstNextHopThatMulticastMissesLeavesItToTheOthers(t *testing.T) {
+	play(t, lan, `
+		deaf C
+		open A C
+		settle
+		send A to C
+		add A D E
+		A hears accepted D within=400ms
+		A hears accepted E within=400ms
+		send A to C D E
+		wait 2s
+		none-lost
+		copies 2 lower 2
+		reserved 2 lower 145.6k
+	`)
+}
+
 func TestALinkThatDropsAllMulticastCarriesCopies(t *testing.T) {
 	play(t, lan, `
 		deaf C
