@@ -16,8 +16,7 @@ const (
 	Control Traffic = iota
 	// Data is every other HID.
 	Data
-	// BulkData is Data in quantity. Natively it is read faster, through 4 MB of
-	// memory that is held until a ReadBatch after Close.
+	// BulkData is Data in quantity. Natively it is read faster, through 4 MB of memory.
 	BulkData
 )
 

@@ -21,7 +21,7 @@ type Reader struct {
 	// framed is set if each packet comes with its Ethernet header.
 	framed   bool
 	ring     *ring
-	slots    [][]byte
+	slots    *kernel.Slots
 	messages [batchSize]kernel.Message
 	vectors  [batchSize]unix.Iovec
 	index    int
@@ -71,39 +71,44 @@ func ListenIP(traffic Traffic) (*Reader, error) {
 }
 
 func (r *Reader) start(setup error) (*Reader, error) {
-	if err := errors.Join(setup, enlarge(r.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)); err != nil {
+	err := errors.Join(setup, enlarge(r.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF))
+	if err == nil {
+		r.slots, err = kernel.NewSlots(batchSize)
+	}
+	if err != nil {
 		r.ring.unmap()
 		_ = unix.Close(r.fd)
 		return nil, fmt.Errorf("cannot set up a socket for ST: %w", err)
 	}
-	r.slots, r.used = kernel.Slots(batchSize), batchSize
+	r.used = batchSize
 	for i := range r.messages {
 		m := &r.messages[i]
-		r.vectors[i].Base = &r.slots[i][0]
-		r.vectors[i].SetLen(len(r.slots[i]))
+		r.vectors[i].Base = &r.slots.Each[i][0]
+		r.vectors[i].SetLen(len(r.slots.Each[i]))
 		if m.Iov = &r.vectors[i]; !r.native {
 			m.Control = (*byte)(unsafe.Pointer(&r.infos[i]))
 		}
 		m.SetIovlen(1)
 	}
-	var err error
 	r.waiter, err = kernel.NewWaiter(os.NewFile(uintptr(r.fd), "ST socket"), r.read)
 	return r, err
 }
 
 // ReadBatch waits for one packet, then takes whatever else is ready. The result
-// is valid until the next call. After Close it returns net.ErrClosed.
+// is valid until the next call. After Close it frees the reader's memory, and
+// returns net.ErrClosed.
 func (r *Reader) ReadBatch() ([]Packet, error) {
 	count, err := r.waiter.Read()
 	if errors.Is(err, net.ErrClosed) {
 		r.ring.unmap()
+		r.slots.Free()
 	}
 	return r.packets[:count], err
 }
 
 func (r *Reader) read(fd uintptr) (count int, errno unix.Errno) {
 	if r.ring != nil {
-		count, errno = r.ring.read(fd, r.packets[:], r.slots)
+		count, errno = r.ring.read(fd, r.packets[:], r.slots.Each)
 		for i := range count {
 			r.unframe(&r.packets[i], r.packets[i].Data)
 		}
@@ -114,7 +119,7 @@ func (r *Reader) read(fd uintptr) (count int, errno unix.Errno) {
 	}
 	r.used, errno = kernel.Transfer(unix.SYS_RECVMMSG, fd, r.messages[:])
 	for i := range r.used {
-		data := r.slots[i][:r.messages[i].Len]
+		data := r.slots.Each[i][:r.messages[i].Len]
 		if r.native {
 			r.unframe(&r.packets[count], data)
 			count++

@@ -20,7 +20,7 @@ import (
 )
 
 // dialers keeps within the backlog of the agent's socket.
-const dialers = 64
+const dialers = 256
 
 var voice = flowspec.Request{Rate: 64_000, Size: 160}
 

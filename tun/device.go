@@ -8,6 +8,7 @@ package tun
 import (
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"unsafe"
 
@@ -32,7 +33,7 @@ const (
 type Device struct {
 	link    netlink.Link
 	waiter  *kernel.Waiter
-	slots   [][]byte
+	slots   *kernel.Slots
 	lengths [batchSize]int
 	packets [batchSize]encap.Packet
 
@@ -53,15 +54,16 @@ func Open(name string) (*Device, error) {
 		return nil, kernel.Explain("create TUN device "+name, err, "CAP_NET_ADMIN and access to /dev/net/tun")
 	}
 	file := device.ReadWriteCloser.(*os.File)
-	d := &Device{slots: kernel.Slots(batchSize)}
-	if err := errors.Join(closeOnExec(file), d.configure(device.Name())); err != nil {
+	d := &Device{}
+	d.slots, err = kernel.NewSlots(batchSize)
+	if err := errors.Join(err, closeOnExec(file), d.configure(device.Name())); err != nil {
 		_ = file.Close()
 		return nil, kernel.Explain("set up TUN device "+name, err, "CAP_NET_ADMIN")
 	}
 	if d.waiter, err = kernel.NewWaiter(file, d.drain); err != nil {
 		return nil, err
 	}
-	d.batch = newBatchReader(d.slots)
+	d.batch = newBatchReader(d.slots.Each)
 	return d, nil
 }
 
@@ -99,7 +101,7 @@ func (d *Device) Name() string { return d.link.Attrs().Name }
 // would otherwise find nothing; the batch grows while it comes back full.
 func (d *Device) drain(fd uintptr) (int, unix.Errno) {
 	const singleReads = 2
-	for i, slot := range d.slots {
+	for i, slot := range d.slots.Each {
 		if i == singleReads && d.batch != nil {
 			end := min(batchSize, i+max(singleReads, 2*d.lastBatch))
 			d.lastBatch = d.batch.read(fd, i, end, &d.lengths)
@@ -121,9 +123,12 @@ func (d *Device) drain(fd uintptr) (int, unix.Errno) {
 // call. After Close it returns net.ErrClosed.
 func (d *Device) ReadBatch() ([]encap.Packet, error) {
 	count, err := d.waiter.Read()
+	if errors.Is(err, net.ErrClosed) {
+		d.slots.Free()
+	}
 	packets := d.packets[:0]
 	for i := range count {
-		if p, ok := encap.Unwrap(d.slots[i][:d.lengths[i]]); ok {
+		if p, ok := encap.Unwrap(d.slots.Each[i][:d.lengths[i]]); ok {
 			packets = append(packets, p)
 		}
 	}

@@ -4,6 +4,8 @@ package main
 import (
 	"context"
 	"log/slog"
+	"os"
+	"runtime/debug"
 
 	"github.com/urfave/cli/v2"
 
@@ -41,6 +43,10 @@ func run(c *cli.Context) error {
 	config, err := configure(c)
 	if err != nil {
 		return command.Usage(err)
+	}
+	if os.Getenv("GOGC") == "" {
+		// The heap is mostly streams, which last. Forwarding makes no garbage.
+		debug.SetGCPercent(60)
 	}
 	config.Log = slog.New(slog.NewTextHandler(c.App.ErrWriter, nil))
 	agent, err := stagent.Start(config)

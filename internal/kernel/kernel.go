@@ -78,15 +78,33 @@ func Transfer(call, fd uintptr, messages []Message) (int, unix.Errno) {
 	return int(n), errno
 }
 
-// Slots returns count buffers that each hold the largest packet. Pages that no
-// packet reaches are never resident, and the odd stride spreads the buffers'
-// first bytes over the cache.
-func Slots(count int) [][]byte {
+// Slots are buffers that each hold the largest packet. They are outside Go's
+// heap, where their size would put off garbage collection, and pages that no
+// packet reaches are never resident.
+type Slots struct {
+	Each   [][]byte
+	memory []byte
+}
+
+// NewSlots maps count buffers.
+func NewSlots(count int) (*Slots, error) {
+	// The odd stride spreads the buffers' first bytes over the cache.
 	const size, stride = 1 << 16, 1<<16 + 5*64
-	memory := make([]byte, count*stride)
-	slots := make([][]byte, count)
-	for i := range slots {
-		slots[i] = memory[i*stride:][:size:size]
+	memory, err := unix.Mmap(-1, 0, count*stride, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return nil, fmt.Errorf("cannot get memory for packets: %w", err)
 	}
-	return slots
+	s := &Slots{make([][]byte, count), memory}
+	for i := range s.Each {
+		s.Each[i] = memory[i*stride:][:size:size]
+	}
+	return s, nil
+}
+
+// Free may be called twice.
+func (s *Slots) Free() {
+	if s.memory != nil {
+		_ = unix.Munmap(s.memory)
+		s.memory = nil
+	}
 }

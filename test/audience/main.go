@@ -37,7 +37,7 @@ func main() {
 }
 
 // dials keeps within the backlog of the agent's socket.
-var dials = make(chan struct{}, 64)
+var dials = make(chan struct{}, 256)
 
 func receive(ctx context.Context, offer *client.Offer, served func()) {
 	dials <- struct{}{}

@@ -60,7 +60,7 @@ func (e *Engine) fit(t *target, nb *neighbor, using func() *claim) (flowspec.Spe
 // attach reserves for t on the way to nb, and puts it on that hop.
 func (e *Engine) attach(t *target, nb *neighbor) (refusal, bool) {
 	s := t.stream
-	h, pool := s.open[t.hopKey(nb.Via)], poolFor(s.groups, nb)
+	h, pool := s.open.get(t.hopKey(nb.Via)), poolFor(s.groups, nb)
 	var partner *hop
 	using := func() *claim {
 		if h != nil {

@@ -76,7 +76,7 @@ type Engine struct {
 	lastID                   uint64
 
 	requests  map[requestKey]*request
-	replies   expiring[replyKey, *scmp.Message]
+	replies   expiring[replyKey, []byte]
 	withdrawn expiring[withdrawnKey, uint16]
 	refusedBy expiring[refusedKey, refusal]
 	chased    expiring[globalKey, struct{}]

@@ -95,10 +95,8 @@ func (e *Engine) openHop(t *target, nb *neighbor, recovery time.Duration) *hop {
 	}
 	h := &hop{vlink: v, key: t.hopKey(nb.Via)}
 	v.route, _ = t.ipRoute()
-	if v.hop, h.share.hop = h, h; s.open == nil {
-		s.open = map[hopKey]*hop{}
-	}
-	s.open[h.key] = h
+	v.hop, h.share.hop = h, h
+	s.open.put(h.key, h)
 	s.hops.put(h, h)
 	e.negotiateIn(h, &negotiation{})
 	e.findStandbys(h, t)
@@ -268,8 +266,8 @@ func (e *Engine) closeHop(h *hop) {
 
 // retireHop makes further targets open a new hop to the same neighbor.
 func (e *Engine) retireHop(h *hop) {
-	if s := h.stream; s.open[h.key] == h {
-		delete(s.open, h.key)
+	if s := h.stream; s.open.get(h.key) == h {
+		s.open.remove(h.key)
 	}
 }
 

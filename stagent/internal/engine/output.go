@@ -105,13 +105,13 @@ func (e *Engine) note(format string, args ...any) {
 	e.out.Notes = append(e.out.Notes, fmt.Sprintf(format, args...))
 }
 
-// transmit sends m once.
-func (e *Engine) transmit(nb *neighbor, carrier Carrier, m *scmp.Message) {
-	e.transmitPacket(Packet{To: nb.Via, Carrier: carrier}, m)
+// transmit sends m once, and returns its bytes, which must not be changed.
+func (e *Engine) transmit(nb *neighbor, carrier Carrier, m *scmp.Message) []byte {
 	nb.lastUsed = e.now
+	return e.transmitPacket(Packet{To: nb.Via, Carrier: carrier}, m)
 }
 
-func (e *Engine) transmitPacket(p Packet, m *scmp.Message) {
+func (e *Engine) transmitPacket(p Packet, m *scmp.Message) []byte {
 	if !p.From.IsValid() {
 		p.From = e.Network.Source(p.To)
 	}
@@ -122,9 +122,10 @@ func (e *Engine) transmitPacket(p Packet, m *scmp.Message) {
 	var err error
 	if p.Bytes, err = m.AppendBinary(make([]byte, 0, usualLen(m))); err != nil {
 		e.note("cannot send %v to %v: %v", m.Op, p.To.Addr, err)
-		return
+		return nil
 	}
 	e.out.Packets = append(e.out.Packets, p)
+	return p.Bytes
 }
 
 // usualLen is room for most messages, so that encoding one allocates once.

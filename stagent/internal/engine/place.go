@@ -91,7 +91,7 @@ func (e *Engine) route(t *target) bool {
 			t.ruleOut(via, why)
 			continue
 		}
-		nb, h := e.neighbor(via), s.open[t.hopKey(via)]
+		nb, h := e.neighbor(via), s.open.get(t.hopKey(via))
 		switch {
 		case h == nil && nb.needsSurvey(), e.doubtsPathMTU(t, nb):
 			survey := e.startSurvey(nb)

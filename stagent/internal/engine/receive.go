@@ -16,16 +16,18 @@ type inbound struct {
 	name    scmp.Name
 	from    *neighbor
 	carrier Carrier
-	// reply is the acknowledgment that it was given, if any.
-	reply *scmp.Message
+	// reply is the acknowledgment that it was given, if any, as it was sent.
+	reply []byte
 }
 
 // replyKey recognizes a retransmitted request (section 3.5).
+// There are several for each new stream, so it is kept small.
 type replyKey struct {
-	from      Via
-	name      scmp.Name
-	vlid, ref uint16
-	op        scmp.Op
+	from              *neighbor
+	origin            [4]byte
+	born              uint32
+	unique, vlid, ref uint16
+	op                scmp.Op
 }
 
 // Receive handles a control packet, from its ST header on. from.Addr is the IP
@@ -79,15 +81,17 @@ func (e *Engine) Decline(now time.Duration, from Via, carrier Carrier, packet []
 		in := &inbound{Message: m, from: e.neighbors.get(from), carrier: carrier}
 		// A CONNECT that was taken the first time must not be refused the second.
 		in.name, _ = scmp.Find[scmp.Name](m)
-		if _, seen := e.replies.get(now, in.replyKey(from)); in.from != nil && !seen {
+		if _, seen := e.replies.get(now, in.replyKey()); in.from != nil && !seen {
 			e.reject(in, scmp.CantGetResrc, overLimit("control-rate", rate).params()...)
-			e.replies.put(now, in.replyKey(from), in.reply)
+			e.replies.put(now, in.replyKey(), in.reply)
 		}
 	}
 }
 
-func (in *inbound) replyKey(from Via) replyKey {
-	return replyKey{from, in.name, in.SVLId, in.Reference, in.Op}
+func (in *inbound) replyKey() replyKey {
+	key := replyKey{from: in.from, born: in.name.Timestamp, unique: in.name.ID, vlid: in.SVLId, ref: in.Reference, op: in.Op}
+	copy(key.origin[:], in.name.Addr.AsSlice())
+	return key
 }
 
 func isUnicast(addr netip.Addr) bool {
@@ -114,10 +118,10 @@ func (e *Engine) onRequest(in *inbound) {
 		e.reject(in, scmp.ProtocolError)
 		return
 	}
-	key := in.replyKey(in.from.Via)
+	key := in.replyKey()
 	if reply, seen := e.replies.get(e.now, key); seen {
-		if reply != nil {
-			e.transmit(in.from, in.replyOn(), reply)
+		if m, err := scmp.Decode(reply); err == nil {
+			e.transmit(in.from, in.replyOn(), m)
 		}
 		return
 	}
@@ -164,8 +168,7 @@ func (e *Engine) answer(in *inbound, v *vlink, reply *scmp.Message) {
 	if v != nil {
 		reply.SVLId = v.local
 	}
-	in.reply = reply
-	e.transmit(in.from, in.replyOn(), reply)
+	in.reply = e.transmit(in.from, in.replyOn(), reply)
 }
 
 func (e *Engine) ack(in *inbound, v *vlink) {

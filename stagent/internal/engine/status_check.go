@@ -116,7 +116,7 @@ func (s *stream) sharedWith(via Via) bool {
 // describe fills in a STATUS-RESPONSE, with as many targets as fit.
 func (s *stream) describe(reply *scmp.Message, to *neighbor) {
 	targets, hids := s.targets.values(), s.hids
-	if h := cmp.Or(s.open[hopKey{Via: to.Via}], s.open[hopKey{Via: to.alias}]); h != nil && (s.up == nil || s.up.neighbor != to) {
+	if h := cmp.Or(s.open.get(hopKey{Via: to.Via}), s.open.get(hopKey{Via: to.alias})); h != nil && (s.up == nil || s.up.neighbor != to) {
 		targets, hids = h.targets.values(), nil
 		if h.hid() != 0 {
 			hids = []uint16{h.hid()}

@@ -39,7 +39,7 @@ type stream struct {
 	targets ordered[targetKey, *target]
 	// hops includes those that are draining; open only those that take targets.
 	hops       ordered[*hop, *hop]
-	open       map[hopKey]*hop
+	open       ordered[hopKey, *hop]
 	deliveries ordered[Handle, *delivery]
 	// resting targets will be asked for again when restTimer fires.
 	resting   []*target

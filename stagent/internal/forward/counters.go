@@ -21,9 +21,10 @@ func (s *Stream) Count(out *status.Stream) {
 	for _, b := range s.branches {
 		b.count(out.Drops)
 	}
+	find := s.branchFinder()
 	for i := range out.NextHops {
 		hop := &out.NextHops[i]
-		if b := s.branches[cmp.Or(hop.Group, hop.Address)]; b != nil {
+		if b := find(cmp.Or(hop.Group, hop.Address)); b != nil {
 			hop.Packets, hop.Drops = b.packets.Load(), map[string]uint64{}
 			b.count(hop.Drops)
 		}

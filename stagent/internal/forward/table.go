@@ -82,10 +82,11 @@ type Stream struct {
 	packets, bytes                             atomic.Uint64
 	overRate, noPath, wrongSender, slowProgram atomic.Uint64
 	// branches keeps those that have gone, so that their losses stay counted.
-	branches map[netip.Addr]*branchState
+	branches []*branchState
 }
 
 type branchState struct {
+	to netip.Addr
 	meter
 	packets, tooBig, overRate, sendFailed atomic.Uint64
 }
@@ -113,14 +114,13 @@ func (t *Table) Set(s *Stream, rules Rules) {
 	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate)}
 	now := time.Since(t.start)
 	s.adjust(e.allowed[0], now)
+	find := s.branchFinder()
 	for _, b := range rules.Branches {
-		if s.branches == nil {
-			s.branches = map[netip.Addr]*branchState{}
+		next := branch{Branch: b, branchState: find(b.To)}
+		if next.branchState == nil {
+			next.branchState = &branchState{to: b.To}
+			s.branches = append(s.branches, next.branchState)
 		}
-		if s.branches[b.To] == nil {
-			s.branches[b.To] = &branchState{}
-		}
-		next := branch{Branch: b, branchState: s.branches[b.To]}
 		if b.Rate < rules.Rate {
 			next.allowed = new(rules.allowances(b.Rate))
 			next.adjust(next.allowed[0], now)
@@ -134,6 +134,27 @@ func (t *Table) Set(s *Stream, rules Rules) {
 		t.byHID.Set(id, e)
 	}
 	t.withdraw(s.current.Swap(e))
+}
+
+// branchFinder makes an index only where it pays: a map is large beside a stream
+// with one branch.
+func (s *Stream) branchFinder() func(to netip.Addr) *branchState {
+	const few = 8
+	var index map[netip.Addr]*branchState
+	if len(s.branches) > few {
+		index = make(map[netip.Addr]*branchState, len(s.branches))
+		for _, b := range s.branches {
+			index[b.to] = b
+		}
+	}
+	return func(to netip.Addr) *branchState {
+		for _, b := range s.branches[len(index):] {
+			if b.to == to {
+				return b
+			}
+		}
+		return index[to]
+	}
 }
 
 // Remove stops forwarding for s.

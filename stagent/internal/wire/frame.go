@@ -93,7 +93,7 @@ func (r *Reader) Next() (*Message, scmp.Packet, error) {
 	r.unread = r.unread[len(frame):]
 	if frame[0] == messageMark {
 		m := &Message{}
-		if err := json.Unmarshal(frame[prefixLen:], m); err != nil {
+		if err := decode(frame[prefixLen:], m); err != nil {
 			return nil, nil, fmt.Errorf("%w: %w", ErrFraming, err)
 		}
 		return m, nil, nil
@@ -128,4 +128,12 @@ func (r *Reader) fill() error {
 		return nil
 	}
 	return err
+}
+
+// decode borrows a goroutine, for JSON needs a deep stack, and the caller's would
+// stay that deep while it waits: there is one such caller for every stream.
+func decode(text []byte, m *Message) error {
+	result := make(chan error, 1)
+	go func() { result <- json.Unmarshal(text, m) }()
+	return <-result
 }

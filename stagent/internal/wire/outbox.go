@@ -18,9 +18,9 @@ type Outbox struct {
 	mu sync.Mutex
 	// queued is waiting, and spare is the buffer that it alternates with.
 	queued, spare []byte
-	closing       bool
-	err           error
-	work          sync.Cond
+	// The writing goroutine exists only while it has work, as most streams are idle.
+	writing, closing bool
+	err              error
 }
 
 // maxBacklog is how far a peer may fall behind before it is cut off.
@@ -28,10 +28,7 @@ const maxBacklog = 64 << 20
 
 // NewOutbox writes to w until Finish.
 func NewOutbox(w io.WriteCloser) *Outbox {
-	o := &Outbox{to: w, Room: make(chan struct{}, 1), Done: make(chan struct{})}
-	o.work.L = &o.mu
-	go o.write()
-	return o
+	return &Outbox{to: w, Room: make(chan struct{}, 1), Done: make(chan struct{})}
 }
 
 // Offer queues the frame head+body, unless limit bytes are already waiting.
@@ -42,7 +39,7 @@ func (o *Outbox) Offer(head, body []byte, limit int) (queued bool, err error) {
 		return false, o.err
 	}
 	o.queued = append(append(o.queued, head...), body...)
-	o.work.Signal()
+	o.wake()
 	return true, nil
 }
 
@@ -59,14 +56,17 @@ func (o *Outbox) Send(m *Message) error {
 	return net.ErrClosed
 }
 
+func (o *Outbox) wake() {
+	if !o.writing {
+		o.writing = true
+		go o.write()
+	}
+}
+
 func (o *Outbox) write() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	for len(o.queued) > 0 || !o.closing {
-		if len(o.queued) == 0 {
-			o.work.Wait()
-			continue
-		}
+	for len(o.queued) > 0 {
 		batch := o.queued
 		o.queued, o.spare = o.spare[:0], nil
 		o.mu.Unlock()
@@ -78,8 +78,11 @@ func (o *Outbox) write() {
 			o.signal()
 		}
 	}
-	_ = o.to.Close()
-	close(o.Done)
+	// After the last write it stays set, so that no other goroutine starts.
+	if o.writing = o.closing; o.closing {
+		_ = o.to.Close()
+		close(o.Done)
+	}
 }
 
 func (o *Outbox) signal() {
@@ -96,6 +99,6 @@ func (o *Outbox) Finish() {
 	if o.closing = true; o.err == nil {
 		o.err = net.ErrClosed
 	}
-	o.work.Signal()
+	o.wake()
 	o.signal()
 }
