@@ -74,7 +74,8 @@ func (e *Engine) startSurvey(nb *neighbor) *survey {
 
 func (e *Engine) probeRound(nb *neighbor) {
 	s := nb.survey
-	wait := probeInterval
+	// A link that has just come up loses the first probes, and a repair may be waiting.
+	wait := min(max(minProbeWait, e.now-s.started), probeInterval)
 	if s.answered {
 		wait = max(minProbeWait, 2*nb.mean)
 		s.rounds++
