@@ -15,6 +15,9 @@ type installed struct {
 func (l *loop) install(flow engine.Flow) {
 	s := l.stream(flow.Stream)
 	l.host.regroup(s.flow, flow)
+	if forth := l.streams[flow.ReverseOf]; forth != nil {
+		forth.CountReverse(&s.Stream, !flow.Gone)
+	}
 	if s.flow = flow; flow.Gone {
 		l.host.table.Remove(&s.Stream)
 		delete(l.streams, flow.Stream)

@@ -83,3 +83,15 @@ func TestLiveFeedsFlowBothWaysThroughARepair(t *testing.T) {
 		t.Errorf("the new way back has %v reserved", got)
 	}
 }
+
+func TestLossesOnTheWayBackAreShownWithTheirStream(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	hosts := b.chain("O", "T")
+	startAgents("", hosts...)
+	hosts[1].StartTarget("--sap", "7", "--reply", feedURL)
+	b.pipeTo(hosts[0], "--to", "10.0.1.2:7", "--rate", "1M", "--duplex", "8k", "--replies", os.DevNull)
+	b.awaitStream(hosts[0], 1)
+	hosts[1].Feed(feedPort)
+	b.Eventually("T counts them", func() bool { return b.streams(hosts[1])[0].Drops["reverse_over_rate"] > 0 })
+}

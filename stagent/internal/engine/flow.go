@@ -33,8 +33,9 @@ type Flow struct {
 	Locals   []Handle
 
 	// A reverse stream is fed by the target's program, and ends at the origin's.
-	Feeder Handle
-	Return *Return
+	ReverseOf StreamID
+	Feeder    Handle
+	Return    *Return
 }
 
 // Return says whose packets a reverse stream brings to which origin.

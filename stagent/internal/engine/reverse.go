@@ -109,7 +109,7 @@ func (e *Engine) reverseAcceptParams(d *delivery) []scmp.Param {
 
 func (r *reverse) flow() Flow {
 	t, s := r.target, r.target.stream
-	f := Flow{Stream: r.id, Gone: t.gone, Overhead: s.chargedOverhead(), Burst: r.spec.Burst()}
+	f := Flow{Stream: r.id, ReverseOf: s.id, Gone: t.gone, Overhead: s.chargedOverhead(), Burst: r.spec.Burst()}
 	if f.Rate = r.spec.RateWith(f.Overhead); t.gone {
 		return f
 	}

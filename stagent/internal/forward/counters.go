@@ -21,6 +21,13 @@ func (s *Stream) Count(out *status.Stream) {
 	for _, b := range s.branches {
 		b.count(out.Drops)
 	}
+	for reverse := range s.reverses {
+		var back status.Stream
+		reverse.Count(&back)
+		for cause, count := range back.Drops {
+			out.Drops["reverse_"+cause] += count
+		}
+	}
 	find := s.branchFinder()
 	for i := range out.NextHops {
 		hop := &out.NextHops[i]
@@ -29,6 +36,18 @@ func (s *Stream) Count(out *status.Stream) {
 			b.count(hop.Drops)
 		}
 	}
+}
+
+// CountReverse has Count show the losses of a stream back from one of s's
+// targets, or stop showing them.
+func (s *Stream) CountReverse(reverse *Stream, shown bool) {
+	if delete(s.reverses, reverse); !shown {
+		return
+	}
+	if s.reverses == nil {
+		s.reverses = map[*Stream]bool{}
+	}
+	s.reverses[reverse] = true
 }
 
 func (b *branchState) count(drops map[string]uint64) {

@@ -83,6 +83,8 @@ type Stream struct {
 	overRate, noPath, wrongSender, slowProgram atomic.Uint64
 	// branches keeps those that have gone, so that their losses stay counted.
 	branches []*branchState
+	// reverses come back from its targets.
+	reverses map[*Stream]bool
 }
 
 type branchState struct {
