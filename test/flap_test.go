@@ -2,8 +2,11 @@ package test
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 	"time"
+
+	"github.com/st2-net/st2/stagent/status"
 )
 
 // linkTimes are the worst of each kind.
@@ -38,6 +41,12 @@ func unsteadyLinks(t testing.TB) (times linkTimes) {
 	// Each flap forces the feed onto the link that has only just come back.
 	d.connect(4, 3)
 	ready = time.Now()
+	d.Eventually("there is another way", func() bool {
+		return !slices.ContainsFunc([]*host{d.o, d.r2, d.t1}, func(h *host) bool {
+			up := slices.DeleteFunc(must(h.Links(d.ctx)), func(l status.Link) bool { return l.State != "up" })
+			return len(up) != map[*host]int{d.o: 3, d.r2: 2, d.t1: 2}[h]
+		})
+	})
 	c.t1.ForgetGaps()
 	for flap := range 20 {
 		active := []int{1, 3}[flap%2]
