@@ -5,7 +5,7 @@ COMMANDS := ./cmd/st-agent ./cmd/st-origin ./cmd/st-target ./cmd/stctl
 # they skip, saying so.
 UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo unshare -Urn)
 
-.PHONY: build demo test lint bench fuzz storm mutants clean
+.PHONY: bpf chart build demo test lint bench fuzz storm mutants clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -tags urfave_cli_no_docs -o bin/ $(COMMANDS)
@@ -45,3 +45,12 @@ mutants:
 
 clean:
 	rm -rf bin
+
+# The object is committed, so only those who change its source need clang and libbpf-dev.
+bpf:
+	cd stagent/internal/fastpath && clang -target bpfel -mcpu=v3 -O2 -g -Wall -Werror -fdebug-compilation-dir=. \
+		-I/usr/include/$$(uname -m)-linux-gnu -DSOURCE_HASH=\"$$(sha256sum <forward.bpf.c | cut -c-64)\" \
+		-c forward.bpf.c -o forward.bpf.o && llvm-strip -g forward.bpf.o
+
+chart:
+	$(GO) test ./test -run TestTheChart -redraw

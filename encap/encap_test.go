@@ -81,7 +81,7 @@ func TestEachPacketReachesItsOwnReaderWhole(t *testing.T) {
 	b.Do(func() error {
 		w := must(net.InterfaceByName("w"))
 		to = MAC(w.HardwareAddr)
-		readers = []*Reader{must(ListenNative(w.Index, w.HardwareAddr, Control)), must(ListenNative(w.Index, w.HardwareAddr, Data)), must(ListenNative(w.Index, w.HardwareAddr, BulkData)), must(ListenIP(Control)), must(ListenIP(Data))}
+		readers = []*Reader{must(ListenNative(w.Index, w.HardwareAddr, Control, Lane{})), must(ListenNative(w.Index, w.HardwareAddr, Data, Lane{})), must(ListenNative(w.Index, w.HardwareAddr, BulkData, Lane{})), must(ListenIP(Control, Lane{})), must(ListenIP(Data, Lane{}))}
 		return nil
 	})
 

@@ -30,7 +30,7 @@ func TestGroupsOutnumberASocketsLimitAndLeaveNothing(t *testing.T) {
 	var native, ip *Reader
 	b.Do(func() error {
 		w := must(net.InterfaceByName("w"))
-		groups, native, ip = NewGroups(w.Index), must(ListenNative(w.Index, w.HardwareAddr, Data)), must(ListenIP(Data))
+		groups, native, ip = NewGroups(w.Index), must(ListenNative(w.Index, w.HardwareAddr, Data, Lane{})), must(ListenIP(Data, Lane{}))
 		for _, g := range slices.Concat(all, all) {
 			if err := groups.Join(g); err != nil {
 				return err

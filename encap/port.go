@@ -1,15 +1,19 @@
 package encap
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/st2-net/st2/internal/kernel"
 )
 
 // Port sends through one interface, or wherever the kernel routes. A full port
@@ -68,6 +72,23 @@ func openSender(domain, kind, protocol int, bind func(fd int) error) (*socket, e
 	return s, nil
 }
 
+// SetPriority gives the port's packets a priority, by which a qdisc classifies them.
+func (p *Port) SetPriority(priority uint32) (err error) {
+	for _, s := range []*socket{p.routed, p.frames} {
+		if s != nil {
+			var refused error
+			closed := s.conn.Control(func(fd uintptr) {
+				refused = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, int(priority))
+			})
+			err = cmp.Or(err, closed, refused)
+		}
+	}
+	if err != nil {
+		return kernel.Explain("set a socket's priority", err, "CAP_NET_ADMIN")
+	}
+	return nil
+}
+
 // Close makes the port's paths fail. Writers may still be using them.
 func (p *Port) Close() error {
 	err := p.routed.file.Close()
@@ -88,7 +109,13 @@ type Path struct {
 	// address is the sockaddr to send to, if one is needed.
 	address    *byte
 	addressLen uint32
+	// index is set if header is all that an Ethernet frame needs.
+	index int
 }
+
+// Frame gives the interface and the headers of a path that sends whole Ethernet
+// frames, and otherwise index 0. An IP header's length and checksum are 0.
+func (p *Path) Frame() (index int, header []byte) { return p.index, slices.Clone(p.header) }
 
 const (
 	etherHeaderLen = 14
@@ -100,6 +127,7 @@ const (
 func (p *Port) Native(to MAC) *Path {
 	path := &Path{socket: p.frames, ipAt: -1}
 	if p.ethernet {
+		path.index = p.index
 		path.header = append(append(append(path.header, to[:]...), p.own[:]...), 0x08, 0x00)
 	} else {
 		path.address = (*byte)(unsafe.Pointer(&unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Protocol: etherTypeIP, Ifindex: int32(p.index)}))

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -39,7 +38,7 @@ type packetInfo struct {
 
 // ListenNative receives native ST on the interface with the given index and
 // Ethernet address, which is nil if it has none.
-func ListenNative(index int, own net.HardwareAddr, traffic Traffic) (*Reader, error) {
+func ListenNative(index int, own net.HardwareAddr, traffic Traffic, lane Lane) (*Reader, error) {
 	kind, framing := unix.SOCK_DGRAM, 0
 	if len(own) == len(MAC{}) {
 		// Nothing but the header tells which group a frame was sent to.
@@ -51,7 +50,7 @@ func ListenNative(index int, own net.HardwareAddr, traffic Traffic) (*Reader, er
 		return nil, err
 	}
 	r := &Reader{fd: fd, native: true, framed: framing > 0, index: index}
-	if err = attach(fd, nativeFilter(index, framing, traffic)); err == nil && traffic == BulkData {
+	if err = attach(fd, nativeFilter(index, framing, traffic, lane)); err == nil && traffic == BulkData {
 		r.ring, err = newRing(fd)
 	}
 	if err == nil {
@@ -62,12 +61,12 @@ func ListenNative(index int, own net.HardwareAddr, traffic Traffic) (*Reader, er
 
 // ListenIP receives protocol 5 for any address of this host, after the firewall
 // and reassembly.
-func ListenIP(traffic Traffic) (*Reader, error) {
+func ListenIP(traffic Traffic, lane Lane) (*Reader, error) {
 	fd, err := openSocket(unix.AF_INET, unix.SOCK_RAW|unix.SOCK_NONBLOCK, protocolST)
 	if err != nil {
 		return nil, err
 	}
-	return (&Reader{fd: fd}).start(errors.Join(attach(fd, ipFilter(traffic)), unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)))
+	return (&Reader{fd: fd}).start(errors.Join(attach(fd, ipFilter(traffic, lane)), unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)))
 }
 
 func (r *Reader) start(setup error) (*Reader, error) {
@@ -90,7 +89,7 @@ func (r *Reader) start(setup error) (*Reader, error) {
 		}
 		m.SetIovlen(1)
 	}
-	r.waiter, err = kernel.NewWaiter(os.NewFile(uintptr(r.fd), "ST socket"), r.read)
+	r.waiter, err = kernel.NewWaiter(r.fd, r.read)
 	return r, err
 }
 

@@ -19,13 +19,15 @@ type ring struct {
 }
 
 const (
+	// ringSize holds 40 ms of video at 1 Gbit/s.
+	ringSize   = 8 << 20
 	frameSize  = 2048
-	frameCount = socketBuffer / frameSize
+	frameCount = ringSize / frameSize
 	blockSize  = 64 << 10
 )
 
 func newRing(fd int) (*ring, error) {
-	layout := unix.TpacketReq{Block_size: blockSize, Block_nr: socketBuffer / blockSize, Frame_size: frameSize, Frame_nr: frameCount}
+	layout := unix.TpacketReq{Block_size: blockSize, Block_nr: ringSize / blockSize, Frame_size: frameSize, Frame_nr: frameCount}
 	err := errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_PACKET, unix.PACKET_VERSION, unix.TPACKET_V2),
 		// A packet too large for a frame is also queued whole on the socket.
@@ -35,7 +37,7 @@ func newRing(fd int) (*ring, error) {
 	if err != nil {
 		return nil, err
 	}
-	memory, err := unix.Mmap(fd, 0, socketBuffer, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	memory, err := unix.Mmap(fd, 0, ringSize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	return &ring{memory: memory}, err
 }
 

@@ -112,7 +112,7 @@ func TestAcross(t *testing.T) {
 func TestDelaySumsSaturate(t *testing.T) {
 	s := mustSpec(t, Request{Rate: 1e6, Size: 100})
 	s.AccdMeanDelay, s.AccdDelayVariance = math.MaxUint32-1, 1
-	s, _ = s.Across(Hop{MaxPayload: 100, Available: Unlimited, Delay: time.Second, Jitter: 3 * time.Millisecond, BestEffort: true})
+	s, _ = s.Across(Hop{MaxPayload: 100, Available: Unlimited, Delay: time.Second, Jitter: 3 * time.Millisecond, Loss: 1})
 	if s.AccdMeanDelay != math.MaxUint32 || s.AccdDelayVariance != 10 || !s.BestEffort() {
 		t.Errorf("got %+v", s)
 	}
@@ -198,4 +198,16 @@ func FuzzParseRate(f *testing.F) {
 			t.Fatalf("%q parsed as %d", text, rate)
 		}
 	})
+}
+
+func TestLossesMultiply(t *testing.T) {
+	s := mustSpec(t, Request{Rate: 1e6, Size: 100})
+	for _, hop := range []struct {
+		loss float64
+		want uint8
+	}{{0, 0}, {0.001, 0}, {0.25, 192}, {0, 192}, {0.5, 96}, {1, 1}, {0, 1}} {
+		if s, _ = s.Across(Hop{MaxPayload: 100, Available: Unlimited, Loss: hop.loss}); s.Reliability != hop.want {
+			t.Errorf("after a loss of %v, Reliability is %d", hop.loss, s.Reliability)
+		}
+	}
 }

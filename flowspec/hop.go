@@ -1,6 +1,7 @@
 package flowspec
 
 import (
+	"cmp"
 	"math"
 	"time"
 )
@@ -18,8 +19,8 @@ type Hop struct {
 	Available Rate
 	// Delay is the mean time to cross the hop, and Jitter its standard deviation.
 	Delay, Jitter time.Duration
-	// BestEffort is set where the network is plain IP (section 3.7.5).
-	BestEffort bool
+	// Loss is the share of packets that do not cross, from 0 to 1.
+	Loss float64
 }
 
 // Across returns the FlowSpec to send over h (section 3.1.5): the size lowered
@@ -65,7 +66,8 @@ func (s *Spec) accumulate(h Hop) {
 	jitter := uint64(h.Jitter.Milliseconds())
 	s.AccdMeanDelay = uint32(min(uint64(s.AccdMeanDelay)+uint64(h.Delay.Milliseconds()), math.MaxUint32))
 	s.AccdDelayVariance = uint32(min(uint64(s.AccdDelayVariance)+jitter*jitter, math.MaxUint32))
-	if h.BestEffort {
-		s.Reliability = 1
-	}
+	// In 256ths, of which 0 stands for all. The least that it can say is 1.
+	const whole = 256
+	before := cmp.Or(float64(s.Reliability), whole)
+	s.Reliability = uint8(int(max(1, math.Round(before*(1-h.Loss)))) % whole)
 }

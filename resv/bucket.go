@@ -28,6 +28,10 @@ func NewAllowance(rate flowspec.Rate, burst int, jitter time.Duration) Allowance
 	return a
 }
 
+// Terms are what Take works with, for a policer that shares a Bucket's memory:
+// nanoseconds per byte with 14 bits of fraction, and the time to fill up.
+func (a Allowance) Terms() (perByte uint64, depth time.Duration) { return a.perByte, a.depth }
+
 // Bucket is a token bucket. It holds only the time at which it will be full
 // again, so it needs no lock or refill.
 // The zero Bucket is full. Times are readings of one monotonic clock.

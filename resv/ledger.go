@@ -1,5 +1,6 @@
 // Package resv shares out a link's bandwidth. A Ledger decides which streams
-// are admitted, and a Bucket holds each to what it was promised.
+// are admitted, a Bucket holds each to what it was promised, and Shape keeps
+// other traffic out of their way.
 package resv
 
 import (

@@ -25,6 +25,10 @@ type Config struct {
 	Address netip.Addr
 	// TUN (tun) names the TUN device. Empty means st0, and "none" means no device.
 	TUN string
+	// FastPath (fast-path) is where transit streams are forwarded: "kernel", by
+	// eBPF, or "user". Empty means "auto": the kernel if it allows that, but not on
+	// a link whose Ingress is "socket".
+	FastPath string
 	// HoldDown (hold-down) is how long the agent takes no streams after an
 	// unclean stop, so that its neighbors notice (HelloTimerHoldDown in RFC 1190).
 	// Zero means 10 s. A negative value means none, which a file or flag writes as 0.
@@ -52,8 +56,9 @@ type Config struct {
 type Link struct {
 	// Name (name) is the interface's name, or a [path.Match] pattern.
 	Name string
-	// Rate (rate) is the link's capacity, counting whole frames. With zero, the
-	// link admits everything and guarantees nothing.
+	// Rate (rate) is the link's capacity, counting whole frames. The agent holds
+	// all traffic to it, and streams may reserve 95% of it. With zero, the link
+	// admits everything and guarantees nothing.
 	Rate flowspec.Rate
 	// Encap (encap) is "native", "ip" for IP protocol 5, or "auto" to use native
 	// with each neighbor that answers it. Empty means "auto".
@@ -67,6 +72,17 @@ type Link struct {
 	// MaxPrecedence (max-precedence) is the highest precedence that a stream
 	// arriving by the link may claim. Nil allows any.
 	MaxPrecedence *uint8
+	Quality
+}
+
+// Quality is what a link or the path to a peer adds to a stream's FlowSpec.
+type Quality struct {
+	// Delay (delay) is the mean time to cross it, and Jitter (jitter) the standard
+	// deviation. Zero means half of what is measured for a round trip.
+	Delay, Jitter time.Duration
+	// Loss (loss) is the share of packets that it loses, from 0 to 1. Nil means
+	// none for a link, and for a peer that nothing is promised.
+	Loss *float64
 }
 
 // Peer is an agent on the far side of a plain IP network.
@@ -79,6 +95,7 @@ type Peer struct {
 	Rate flowspec.Rate
 	// MaxPrecedence (max-precedence) is as for a Link.
 	MaxPrecedence *uint8
+	Quality
 }
 
 func (c *Config) limits() engine.Limits {
@@ -93,6 +110,7 @@ var configSchema = config.Schema[Config]{
 	config.Scalar("socket-group", config.UnixGroup, func(c *Config) *string { return &c.SocketGroup }),
 	config.Scalar("address", config.Address, func(c *Config) *netip.Addr { return &c.Address }),
 	config.Scalar("tun", config.Device, func(c *Config) *string { return &c.TUN }),
+	config.Scalar("fast-path", config.OneOf("a fast path", "auto", "kernel", "user"), func(c *Config) *string { return &c.FastPath }),
 	config.Scalar("hold-down", config.Delay, func(c *Config) *time.Duration { return &c.HoldDown }),
 	config.Scalar("max-streams", config.Limit, func(c *Config) *int { return &c.MaxStreams }),
 	config.Scalar("max-targets", config.Limit, func(c *Config) *int { return &c.MaxTargets }),
@@ -105,12 +123,18 @@ var configSchema = config.Schema[Config]{
 		config.Scalar("ingress", config.OneOf("an ingress", "tun", "socket"), func(l *Link) *string { return &l.Ingress }),
 		config.Scalar("multicast", config.OneOf("a multicast setting", "auto", "off"), func(l *Link) *string { return &l.Multicast }),
 		config.Scalar("max-precedence", config.Precedence, func(l *Link) **uint8 { return &l.MaxPrecedence }),
+		config.Scalar("delay", config.Latency, func(l *Link) *time.Duration { return &l.Delay }),
+		config.Scalar("jitter", config.Latency, func(l *Link) *time.Duration { return &l.Jitter }),
+		config.Scalar("loss", config.Loss, func(l *Link) **float64 { return &l.Loss }),
 	),
 	config.Tables("peer", func(c *Config) *[]Peer { return &c.Peers },
 		config.Scalar("address", config.Address, func(p *Peer) *netip.Addr { return &p.Address }),
 		config.List("route", config.Route, func(p *Peer) *[]netip.Prefix { return &p.Routes }),
 		config.Scalar("rate", config.Rate, func(p *Peer) *flowspec.Rate { return &p.Rate }),
 		config.Scalar("max-precedence", config.Precedence, func(p *Peer) **uint8 { return &p.MaxPrecedence }),
+		config.Scalar("delay", config.Latency, func(p *Peer) *time.Duration { return &p.Delay }),
+		config.Scalar("jitter", config.Latency, func(p *Peer) *time.Duration { return &p.Jitter }),
+		config.Scalar("loss", config.Loss, func(p *Peer) **float64 { return &p.Loss }),
 	),
 }
 

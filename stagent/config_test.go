@@ -22,6 +22,7 @@ func exampleConfig() Config {
 		Socket:   "/run/st-agent/control.sock",
 		Address:  netip.MustParseAddr("192.0.2.1"),
 		TUN:      "st0",
+		FastPath: "auto",
 		HoldDown: 10 * time.Second,
 		Links:    []Link{{Name: "eth1", Rate: 100e6, Encap: "auto", Ingress: "tun", Multicast: "auto", MaxPrecedence: new(uint8(255))}},
 		Peers: []Peer{{
@@ -29,6 +30,7 @@ func exampleConfig() Config {
 			Routes:        []netip.Prefix{netip.MustParsePrefix("203.0.113.0/24")},
 			Rate:          20e6,
 			MaxPrecedence: new(uint8(0)),
+			Quality:       Quality{Delay: 20 * time.Millisecond, Jitter: 2 * time.Millisecond},
 		}},
 		MaxStreams: 30_000, MaxTargets: 10_000, MaxPending: 20_000, ControlRate: 100_000,
 	}
@@ -95,6 +97,7 @@ func TestConfigFileAndFlagAgree(t *testing.T) {
 		{`hold-down = 0`, "hold-down", "0", Config{HoldDown: -1}},
 		{`hold-down = "0s"`, "hold-down", "0s", Config{HoldDown: -1}},
 		{`hold-down = "1.5 s"`, "hold-down", "1500ms", Config{HoldDown: 1500 * time.Millisecond}},
+		{`link = {name="a", loss="25 %"}`, "link", "a,loss=25%", Config{Links: []Link{{Name: "a", Quality: Quality{Loss: new(0.25)}}}}},
 		{`max-streams = 50_000`, "max-streams", "50000", Config{MaxStreams: 50_000}},
 		{`link = {name="a", multicast="off", max-precedence=0}`, "link", "a,multicast=off,max-precedence=0",
 			Config{Links: []Link{{Name: "a", Multicast: "off", MaxPrecedence: new(uint8(0))}}}},
@@ -128,7 +131,7 @@ func TestConfigFileFaults(t *testing.T) {
 	const link, peer = "[[link]]\nname = 'eth0'\n", "[[peer]]\naddress = '10.0.0.1'\n"
 	for _, test := range [][2]string{
 		{"\nhold_down = '1s'", `f:2: unknown key "hold_down": did you mean hold-down?`},
-		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, hold-down, max-streams, max-targets, max-pending, control-rate, link, peer or version`},
+		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, fast-path, hold-down, max-streams, max-targets, max-pending, control-rate, link, peer or version`},
 		{peer + "routes = []", `f:3: unknown key "routes" in [[peer]]: did you mean route?`},
 		{"[[links]]", `f:1: unknown table "links": did you mean [[link]]?`},
 		{"[link.eth0]", `f:1: unknown table "link.eth0": use [[link]] or [[peer]]`},
@@ -142,6 +145,9 @@ func TestConfigFileFaults(t *testing.T) {
 		{peer + "route = '10.1.0.1'\nroute = '10.1.0.2'", `f:4: route is already given on line 3: list them in one array`},
 		{"link = []\n" + link, `f:2: link is already given on line 1: write every one as a [[link]] table`},
 
+		{link + "loss = '0.5'", `f:3: "0.5" is not a percentage: write one such as 0.5%`},
+		{link + "loss = 'nan%'", `f:3: a loss of NaN% is impossible`},
+		{link + "delay = '0s'", `f:3: a hop cannot take 0s`},
 		{"max-targets = 0", `f:1: 0 cannot be a limit: write a number from 1 to 100000000, or leave it out`},
 		{"control-rate = '10k'", `f:1: "10k" is not a count`},
 		{link + "max-precedence = 256", `f:3: "256" is not a precedence: write a number from 0 to 255`},
@@ -215,7 +221,7 @@ func TestConfigFlagFaultsChangeNothing(t *testing.T) {
 	for _, test := range [][3]string{
 		{"lnik", "a", `unknown setting "lnik": did you mean --link?`},
 		{"link", "a,rat=4M", `--link "a,rat=4M": unknown key "rat": did you mean rate?`},
-		{"link", "a,b", `"b" is not KEY=VALUE: put rate=, encap=, ingress=, multicast= or max-precedence= before it, or give each link its own --link`},
+		{"link", "a,b", `"b" is not KEY=VALUE: put rate=, encap=, ingress=, multicast=, max-precedence=, delay=, jitter= or loss= before it, or give each link its own --link`},
 		{"link", "a,rate", `rate has no value: write one, such as rate=10M`},
 		{"link", "a,rate=1M,rate=2M", `rate is given twice`},
 		{"link", "a,rate=4MB", `could mean bits or bytes`},

@@ -11,6 +11,7 @@ import (
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/fastpath"
 	"github.com/st2-net/st2/stagent/internal/forward"
 	"github.com/st2-net/st2/stagent/internal/inbox"
 	"github.com/st2-net/st2/tun"
@@ -26,7 +27,9 @@ type host struct {
 	table  *forward.Table
 
 	// device is nil if there is no TUN.
-	device    *tun.Device
+	device *tun.Device
+	// kernel is nil if there is no fast path.
+	kernel    *fastpath.Program
 	ipReaders []*encap.Reader
 	readers   sync.WaitGroup
 	inbox     *inbox.Inbox
@@ -57,21 +60,22 @@ func newHost(config Config, routes *route.Table, table *forward.Table, log *slog
 // open takes up the devices and sockets that the configuration calls for.
 func (h *host) open(setLink func(engine.Link)) error {
 	networked := len(h.config.Links)+len(h.config.Peers) > 0
+	if err := h.loadFastPath(); err != nil {
+		return err
+	}
 	if networked {
-		for _, traffic := range []encap.Traffic{encap.Control, encap.Data} {
-			r, err := encap.ListenIP(traffic)
-			if err != nil {
-				return err
-			}
-			h.ipReaders = append(h.ipReaders, r)
-			h.read(r)
+		var err error
+		if h.ipReaders, err = h.listen(encap.Data, encap.ListenIP); err != nil {
+			return err
 		}
 	}
 	if name := h.config.TUN; name != "none" && (networked || name != "") {
 		var err error
-		switch h.device, err = tun.Open(cmp.Or(name, "st0")); {
+		switch h.device, err = tun.Open(cmp.Or(name, "st0"), lanes()); {
 		case err == nil:
-			h.read(h.device)
+			for _, queue := range h.device.Queues {
+				h.read(queue)
+			}
 		case name != "":
 			return fmt.Errorf("%w, or run with --tun none", err)
 		default:
@@ -101,7 +105,9 @@ func (h *host) close() {
 	if h.device != nil {
 		_ = h.device.Close()
 	}
-	h.readers.Wait()
+	if h.readers.Wait(); h.kernel != nil {
+		h.kernel.Close()
+	}
 	_ = h.routes.Close()
 }
 

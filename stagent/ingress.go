@@ -4,10 +4,12 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"sync"
 
 	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/hid"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
@@ -19,6 +21,32 @@ const maxWarned = 64
 
 type batchReader interface {
 	ReadBatch() ([]encap.Packet, error)
+}
+
+// lanes is how many goroutines share the data from each source. Half of the
+// cores are left for the kernel, which does as much work for each packet.
+func lanes() (count int) {
+	for count = 1; count < hid.Lanes && 4*count <= runtime.GOMAXPROCS(0); {
+		count *= 2
+	}
+	return count
+}
+
+// listen starts a reader for control, and one for each lane of data. It returns
+// those that it started even if it fails.
+func (h *host) listen(data encap.Traffic, open func(encap.Traffic, encap.Lane) (*encap.Reader, error)) (readers []*encap.Reader, err error) {
+	start := func(traffic encap.Traffic, lane encap.Lane) {
+		var r *encap.Reader
+		if r, err = open(traffic, lane); err == nil {
+			readers = append(readers, r)
+			h.read(r)
+		}
+	}
+	start(encap.Control, encap.Lane{})
+	for lane := (encap.Lane{Of: lanes()}); lane.Number < lane.Of && err == nil; lane.Number++ {
+		start(data, lane)
+	}
+	return readers, err
 }
 
 // read forwards the data that r receives, and queues its control packets,

@@ -2,19 +2,19 @@ package stagent
 
 import (
 	"bytes"
-	"cmp"
-	"maps"
+	"io"
 	"math"
 	"net/netip"
 	"path"
 	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/route"
-	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
-	"github.com/st2-net/st2/stagent/status"
 	"github.com/st2-net/st2/tun"
 )
 
@@ -33,6 +33,14 @@ type link struct {
 	// groups is nil unless the link is an Ethernet that exists.
 	groups         *encap.Groups
 	wantsMulticast bool
+	// capacity is the whole of the link, and unguarded why streams are not safe
+	// from other traffic there, if they should be.
+	capacity  flowspec.Rate
+	unguarded error
+	// fastPath is nil unless the kernel's program is attached.
+	fastPath io.Closer
+	// offloads put back the settings of a veth.
+	offloads []func()
 
 	// Data and control each have their own port, so that a link that is full
 	// of data still carries HELLOs.
@@ -41,7 +49,8 @@ type link struct {
 	sendFailures  atomic.Uint64
 }
 
-func (h *host) addLink(state engine.Link, maxPrecedence *uint8) *link {
+func (h *host) addLink(state engine.Link, maxPrecedence *uint8, quality Quality) *link {
+	state.Delay, state.Jitter, state.Loss = quality.Delay, quality.Jitter, quality.Loss
 	if state.ID, state.MaxPrecedence = engine.LinkID(len(h.links)), math.MaxUint8; maxPrecedence != nil {
 		state.MaxPrecedence = *maxPrecedence
 	}
@@ -50,14 +59,19 @@ func (h *host) addLink(state engine.Link, maxPrecedence *uint8) *link {
 }
 
 func (h *host) addPeer(peer Peer) error {
-	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true}, peer.MaxPrecedence)
-	l.peer, h.peers[peer.Address] = peer.Address, l
+	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true}, peer.MaxPrecedence, peer.Quality)
+	l.peer, l.capacity, h.peers[peer.Address] = peer.Address, peer.Rate, l
 	return l.openPorts()
 }
 
 func (l *link) openPorts() (err error) {
 	if l.data, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr); err == nil {
 		l.control, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr)
+	}
+	if err == nil && l.Peer {
+		// Its data was not admitted on whichever link it leaves by, so only its
+		// control goes ahead of other traffic, if we are allowed that.
+		_ = l.control.SetPriority(resv.ControlPriority)
 	}
 	return err
 }
@@ -90,8 +104,8 @@ func (h *host) refresh(setLink func(engine.Link)) {
 		}
 		present[i.Name] = i
 		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }) {
-			l := h.addLink(engine.Link{Name: i.Name, Rate: config.Rate, Carrier: carriers[config.Encap]}, config.MaxPrecedence)
-			l.wantsMulticast = config.Multicast != "off"
+			l := h.addLink(engine.Link{Name: i.Name, Rate: resv.Reservable(config.Rate), Carrier: carriers[config.Encap]}, config.MaxPrecedence, config.Quality)
+			l.capacity, l.wantsMulticast = config.Rate, config.Multicast != "off"
 			if l.wantsTUN = config.Ingress != "socket"; l.Rate == 0 {
 				h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
 			}
@@ -161,18 +175,21 @@ func (h *host) attach(l *link) {
 		data = encap.Data
 	}
 	err := l.openPorts()
-	for _, traffic := range []encap.Traffic{encap.Control, data} {
-		r, failure := encap.ListenNative(l.iface.Index, l.iface.HardwareAddr, traffic)
-		if err = cmp.Or(err, failure); failure == nil {
-			l.readers = append(l.readers, r)
-			h.read(r)
-		}
+	if err == nil {
+		l.readers, err = h.listen(data, func(traffic encap.Traffic, lane encap.Lane) (*encap.Reader, error) {
+			return encap.ListenNative(l.iface.Index, l.iface.HardwareAddr, traffic, lane)
+		})
+	}
+	if err == nil {
+		err = h.attachFastPath(l)
 	}
 	if err != nil {
 		h.log.Error("cannot use the link", "link", l.Name, "cause", err)
 		h.detach(l)
 		return
 	}
+	l.keepOrder()
+	h.guard(l)
 	h.byIndex[l.iface.Index], h.pathsChanged = l, true
 }
 
@@ -192,68 +209,30 @@ func (h *host) detach(l *link) {
 	if l.steered {
 		_ = tun.Unsteer(l.iface.Index)
 	}
+	if !l.Peer && l.capacity != 0 && l.control != nil {
+		_ = resv.Unshape(l.iface.Index)
+	}
+	for _, restore := range l.offloads {
+		restore()
+	}
+	l.offloads = nil
+	// The kernel makes each of these wait for every core, and the engine waits with it.
+	var closing sync.WaitGroup
+	release := func(c io.Closer) { closing.Go(func() { _ = c.Close() }) }
 	for _, r := range l.readers {
-		_ = r.Close()
+		release(r)
 	}
 	for _, port := range []*encap.Port{l.data, l.control} {
 		if port != nil {
-			_ = port.Close()
+			release(port)
 		}
 	}
+	if l.fastPath != nil {
+		release(l.fastPath)
+	}
+	closing.Wait()
 	if h.byIndex[l.iface.Index] == l {
 		delete(h.byIndex, l.iface.Index)
 	}
-	l.steered, l.readers, l.data, l.control, h.pathsChanged = false, nil, nil, nil, true
-}
-
-// missingLinks lists the configured names that have matched no interface.
-func (h *host) missingLinks() []string {
-	var names []string
-	for _, config := range h.config.Links {
-		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && config.matches(l.Name) }) {
-			names = append(names, config.Name)
-		}
-	}
-	return names
-}
-
-func (h *host) linkStatus(e *engine.Engine) []status.Link {
-	var all []status.Link
-	tunDrops := h.strays.of(strayKey{})
-	if h.device != nil {
-		addDrops(tunDrops, scmp.DropNoResrc, h.device.Overruns())
-	}
-	for _, l := range h.links {
-		out := e.LinkStatus(l.ID)
-		if out.Ingress = "socket"; l.steered {
-			out.Ingress, out.TUNDrops = "tun", maps.Clone(tunDrops)
-		}
-		if !l.Peer && l.iface.Index == 0 {
-			out.State = "missing"
-		} else {
-			for reason, count := range h.strays.of(strayKey{l.iface.Index, l.peer}) {
-				out.Drops[reason] += count
-			}
-		}
-		for _, r := range l.readers {
-			addDrops(out.Drops, scmp.DropNoResrc, r.Overruns())
-		}
-		addDrops(out.Drops, scmp.DropFailIfc, l.sendFailures.Load())
-		all = append(all, out)
-	}
-	for _, config := range h.config.Links {
-		if slices.Contains(h.missingLinks(), config.Name) {
-			all = append(all, status.Link{
-				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Unreserved: config.Rate == 0,
-				Encap: carriers[config.Encap].String(), Drops: map[string]uint64{},
-			})
-		}
-	}
-	return all
-}
-
-func addDrops(drops map[string]uint64, reason scmp.Reason, count uint64) {
-	if count > 0 {
-		drops[reason.String()] += count
-	}
+	l.steered, l.fastPath, l.readers, l.data, l.control, h.pathsChanged = false, nil, nil, nil, nil, true
 }

@@ -64,6 +64,7 @@ func (l *loop) run() {
 		case <-sweep.C:
 			l.host.forgetNeighbors(l.engine.Knows)
 			l.host.inbox.Sweep()
+			l.host.checkGuards(l.setLink)
 		case ctx := <-l.stop:
 			farewell = ctx.Done()
 		case <-farewell:
@@ -151,4 +152,7 @@ func (l *loop) Do(work func(e *engine.Engine, now time.Duration)) {
 
 func (l *loop) Forwarding(id engine.StreamID) *forward.Stream { return &l.stream(id).Stream }
 
-func (l *loop) Links() []status.Link { return l.host.linkStatus(l.engine) }
+func (l *loop) Links() []status.Link {
+	l.host.checkGuards(l.setLink)
+	return l.host.linkStatus(l.engine)
+}

@@ -19,6 +19,9 @@ func (h *host) rules(flow engine.Flow) forward.Rules {
 		a := h.adjacency(from)
 		a.inUse = true
 		rules.From = forward.Source{Addr: from.Addr, Index: h.links[from.Link].iface.Index, MAC: a.mac, Group: groupIn(flow)}
+		if h.links[from.Link].fastPath != nil {
+			rules.From.To = a.source
+		}
 	}
 	for _, b := range flow.Branches {
 		rules.Branches = append(rules.Branches, forward.Branch{

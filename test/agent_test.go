@@ -37,6 +37,7 @@ func TestMistakesGetOneClearSentence(t *testing.T) {
 		{"st-agent --config absent.toml", 2, "absent.toml"},
 		{"st-agent --socket typo.toml", 1, "is not a socket"},
 		{"st-agent --socket-group no-such-group", 1, "no group"},
+		{"st-agent --fast-path xdp", 2, "auto, kernel or user"},
 		{"st-agent --tun lo", 1, "--tun none"},
 		{"st-origin --rate 1M", 2, "--to ADDR:SAP"},
 		{"st-origin --to 10.0.0.1:7", 2, "--rate 4M"},
@@ -88,6 +89,7 @@ func TestOtherUsersAreKeptOutAndToldWhatTheyLack(t *testing.T) {
 	asNobody("stctl", "streams").Expect(0, "no streams")
 
 	asNobody("st-agent", "--socket", "own.sock", "--link", "lo").Expect(1, "CAP_NET_RAW")
+	asNobody("st-agent", "--socket", "own.sock", "--link", "lo", "--fast-path", "kernel").Expect(1, "CAP_BPF", "--fast-path user")
 	asNobody("st-agent", "--socket", "own.sock", "--tun", "st9").Expect(1, "CAP_NET_ADMIN")
 	asNobody("st-agent", "--socket", binaries+"/own.sock").Expect(1, "permission denied", "--socket")
 	asNobody("st-agent", "--socket", "own.sock").Await("msg=ready")
@@ -147,18 +149,18 @@ func TestTheKernelIsLeftAsItWasFound(t *testing.T) {
 		return b.tc(router, "qdisc show") + b.tc(router, "filter show dev to-A ingress") + b.tc(router, "filter show dev to-B ingress")
 	}
 	before := state()
-	startAgents("", router)
+	startAgents("rate=10M", router)
 	running := strings.Count(state(), "mirred")
-	if running != 4 {
+	if running != 4 || strings.Count(state(), "qdisc htb") != 2 {
 		t.Fatalf("there are %d redirects:\n%s", running, state())
 	}
 	router.Run("st-agent").Expect(1, "another st-agent is running")
 
 	router.Agent.Stop(syscall.SIGKILL, 128+9)
-	startAgents("", router)
+	router.StartAgent("--link", "to-A,rate=20M", "--link", "to-B")
 	router.Agent.Await("did not stop cleanly")
-	if got := strings.Count(state(), "mirred"); got != running {
-		t.Errorf("there are %d redirects after a crash and a restart", got)
+	if got := state(); strings.Count(got, "mirred") != running || strings.Count(got, "qdisc htb") != 1 {
+		t.Errorf("after a crash and a restart:\n%s", got)
 	}
 	router.Agent.Stop(syscall.SIGTERM, 0)
 	if after := state(); after != before {
@@ -206,11 +208,11 @@ func TestBadPacketsAreCountedAndAnsweredAndHarmNoStream(t *testing.T) {
 	if err := json.Unmarshal(must(os.ReadFile("../scmp/testdata/vectors.json")), &vectors); err != nil {
 		t.Fatal(err)
 	}
-	for _, ingress := range []string{"tun", "socket"} {
-		t.Run(ingress, func(t *testing.T) {
+	for _, path := range []dataPath{byTUN, bySocket, byKernel} {
+		t.Run(path.name, func(t *testing.T) {
 			b := newBed(t)
 			hosts := b.chain("O", "R", "T")
-			startAgents("ingress="+ingress, hosts...)
+			path.start(t, "", hosts...)
 			receiver := hosts[2].StartTarget("--sap", "7", "--once", "copy")
 			sender, pipe := b.pipeTo(hosts[0], "--to", "10.0.2.2:7", "--rate", "1M")
 			hid := b.awaitStream(hosts[1], 1).PreviousHop.HID

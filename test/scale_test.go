@@ -41,8 +41,8 @@ func (b *bed) audience(h *host, saps, streams int) *process {
 }
 
 // open returns once every target has accepted. Any goroutine may call it.
-func (b *bed) open(h *host, targets ...client.Target) (*client.Stream, error) {
-	stream, err := h.Open(b.ctx, client.Options{Targets: targets, Request: voice})
+func (b *bed) open(h *host, request flowspec.Request, targets ...client.Target) (*client.Stream, error) {
+	stream, err := h.Open(b.ctx, client.Options{Targets: targets, Request: request})
 	if err != nil {
 		return nil, err
 	}
@@ -87,6 +87,11 @@ func openCrowd(t testing.TB, count int) *crowd {
 	b := newBed(t)
 	hosts := b.chain("O", "R", "T")
 	startAgents("rate=10G", hosts...)
+	return b.crowd(hosts, voice, count)
+}
+
+// crowd opens streams along a chain of three hosts that run agents.
+func (b *bed) crowd(hosts []*host, request flowspec.Request, count int) *crowd {
 	c := &crowd{bed: b, router: hosts[1], audience: b.audience(hosts[2], 1, count), streams: make([]*client.Stream, count)}
 	target := must(client.ParseTarget("10.0.2.2:1"))
 
@@ -96,7 +101,7 @@ func openCrowd(t testing.TB, count int) *crowd {
 	for dialer := range dialers {
 		group.Go(func() {
 			for i := dialer; i < count && errs[dialer] == nil; i += dialers {
-				c.streams[i], errs[dialer] = b.open(hosts[0], target)
+				c.streams[i], errs[dialer] = b.open(hosts[0], request, target)
 			}
 		})
 	}
@@ -166,7 +171,7 @@ func fanOut(t testing.TB, count int) (setup, delivery time.Duration) {
 	}
 
 	started := time.Now()
-	stream, err := b.open(path[0], targets...)
+	stream, err := b.open(path[0], voice, targets...)
 	b.Must(err)
 	setup = time.Since(started)
 	b.Must(stream.Send(b.ctx, []byte(stream.Name())))

@@ -34,14 +34,12 @@ func isDisconnect(f frame) bool { return f.Control != nil && f.Control.Op == scm
 func TestAFileCrossesTwoRoutersToThreeTargets(t *testing.T) {
 	const size, packets = 20_000_000, (20_000_000 + 1315) / 1316
 	for _, encap := range []string{"native", "ip"} {
-		for _, ingress := range []string{"tun", "socket"} {
-			t.Run(encap+" by "+ingress, func(t *testing.T) {
+		for _, path := range []dataPath{byTUN, bySocket, {"eBPF", "tun", "kernel"}} {
+			t.Run(encap+" by "+path.name, func(t *testing.T) {
+				t.Parallel()
 				b := newBed(t)
-				if ingress == "tun" {
-					needTUN(t)
-				}
 				origin, first, second, targets := b.tree()
-				startAgents("rate=100M,encap="+encap+",ingress="+ingress, b.Hosts...)
+				path.start(t, "rate=100M,encap="+encap, b.Hosts...)
 				b.RandomFile("file", size)
 				var receivers []*process
 				for _, target := range targets {
@@ -54,7 +52,7 @@ func TestAFileCrossesTwoRoutersToThreeTargets(t *testing.T) {
 				b.awaitStream(first, 3)
 				// 3799.4 packets/s of 1316 bytes, and their headers.
 				want := map[string]uint64{"native": 40_668_778, "ip": 41_276_682}[encap]
-				if link := b.link(first, "to-R2"); uint64(link.Reserved) != want || link.Ingress != ingress {
+				if link := b.link(first, "to-R2"); uint64(link.Reserved) != want || link.Ingress != path.ingress {
 					t.Errorf("the shared link is %+v, want %d bit/s reserved", link, want)
 				}
 				sender.Expect(0, "10.0.5.2:7 accepted", "sent 20000000 bytes")
@@ -80,7 +78,7 @@ func TestAFileCrossesTwoRoutersToThreeTargets(t *testing.T) {
 					t.Errorf("the shared link carried %d data packets for %d sent", copies, packets)
 				}
 				if device, err := second.Netlink().LinkByName("st0"); err == nil {
-					if viaTUN := device.Attrs().Statistics.TxPackets; (viaTUN >= packets) != (ingress == "tun") {
+					if viaTUN := device.Attrs().Statistics.TxPackets; (viaTUN >= packets) != (path == byTUN) {
 						t.Errorf("%d packets came through the TUN device", viaTUN)
 					}
 				}
@@ -226,7 +224,7 @@ func TestOneRefusedTargetDoesNotStopTheOthers(t *testing.T) {
 	b.SameFiles("file", "copy")
 
 	b.RandomFile("small", 60_000)
-	origin.Run("st-origin", "small", "--rate", "20M", "--min-rate", "500k", "--to", "10.0.5.2:7").Expect(0, "accepted: 983.3 kbit/s")
+	origin.Run("st-origin", "small", "--rate", "20M", "--min-rate", "500k", "--to", "10.0.5.2:7").Expect(0, "accepted: 933.8 kbit/s")
 	slow.Expect(0)
 	b.SameFiles("small", "slow")
 	b.awaitEmpty()

@@ -16,10 +16,11 @@ import (
 // settings are the flags that are also keys of the configuration file.
 func settings() []cli.Flag {
 	return []cli.Flag{
-		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket][,multicast=auto|off][,max-precedence=N]"},
-		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE][,max-precedence=N]"},
+		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket][,multicast=auto|off][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
+		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
 		&cli.StringFlag{Name: "address", Usage: "answer to `ADDR` too, and prefer it"},
 		&cli.StringFlag{Name: "tun", Usage: "the TUN device's `NAME`, or none", DefaultText: "st0"},
+		&cli.StringFlag{Name: "fast-path", Usage: "`WHERE` to forward: kernel (eBPF), user, or auto", DefaultText: "auto"},
 		&cli.StringFlag{Name: "hold-down", Usage: "after a crash, take no streams for this `TIME`", DefaultText: "10s"},
 		&cli.StringFlag{Name: "max-streams", Usage: "hold at most `N` streams", DefaultText: "30000"},
 		&cli.StringFlag{Name: "max-targets", Usage: "allow a stream at most `N` targets", DefaultText: "10000"},

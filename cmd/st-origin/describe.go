@@ -16,7 +16,7 @@ func (t *transfer) describe(e client.Event, hadAccepted bool) string {
 	notes := phrase.Route(e.Route) + phrase.Saying(e.UserData)
 	switch e.Kind {
 	case client.Accepted:
-		return "accepted: " + phrase.Spec(e.Spec) + t.terms(e) + notes
+		return "accepted: " + phrase.Spec(e.Spec) + t.terms(e) + notes + phrase.Path(e.Spec)
 	case client.ChangeRequested:
 		return fmt.Sprintf("asks for %s%s: to agree, run stctl change %s%s here", phrase.Spec(e.Spec), notes, t.stream.Name(), t.flagsFor(e.Spec))
 	case client.Refused:
@@ -97,6 +97,8 @@ func (t *transfer) advice(e client.Event) string {
 			"give the agents on either side of it each other's address with --peer", e.NextHop)
 	case e.Reason == scmp.CantGetResrc && bytes.Contains(e.UserData, []byte("reverse stream")):
 		return fmt.Sprintf("on its hop back to %v; lower --duplex, or --reply-size if the path is narrow", e.NextHop)
+	case e.Reason == scmp.CantGetResrc && e.Spec.LimitOnDelay != 0 && e.Spec.AccdMeanDelay > uint32(e.Spec.LimitOnDelay):
+		return fmt.Sprintf("its hop to %v brings the delay to %d ms, over the limit of %d ms; raise --max-delay", e.NextHop, e.Spec.AccdMeanDelay, e.Spec.LimitOnDelay)
 	case e.Reason == scmp.CantGetResrc && e.Spec.Version != 0 && asked.MinSize == 0 && e.Spec.Size() < asked.Size:
 		return fmt.Sprintf("its hop to %v carries packets of at most %d bytes; lower --size or leave it out", e.NextHop, e.Spec.Size())
 	case e.Reason == scmp.CantGetResrc && e.Spec.Version != 0:

@@ -20,6 +20,7 @@ func main() {
 			&cli.StringFlag{Name: "min-rate", Usage: "settle for as little as this `RATE`"},
 			&cli.StringFlag{Name: "size", Usage: "payload `BYTES` per packet", DefaultText: "1316 or less; for udp://, the most that fits"},
 			&cli.StringFlag{Name: "burst", Usage: "`BYTES` that may be sent at once", DefaultText: "250 ms' worth, and at least 65536"},
+			&cli.StringFlag{Name: "max-delay", Usage: "take no path whose mean delay is above `TIME`"},
 			&cli.StringFlag{Name: "recovery", Usage: "the `TIME` in which a failure must be noticed", Value: "2s"},
 			&cli.BoolFlag{Name: "no-recovery", Usage: "have a failure reported, not repaired"},
 			&cli.BoolFlag{Name: "retry", Usage: "keep asking for a target that is refused or lost"},

@@ -75,6 +75,9 @@ func (p *plan) readRequest(c *cli.Context) error {
 		return command.Usagef("there is no rate to reserve: give one, as in --rate 4M")
 	}
 	r, err := command.Request(c)
+	if err == nil {
+		r.MaxDelay, err = command.Duration(c, "max-delay")
+	}
 	if err != nil {
 		return err
 	}
@@ -142,7 +145,7 @@ func (p *plan) readDuplex(c *cli.Context) error {
 		}
 		return nil
 	}
-	r := flowspec.Request{Recovery: p.Request.Recovery, Precedence: p.Request.Precedence, ReverseCharge: p.Request.ReverseCharge}
+	r := flowspec.Request{Recovery: p.Request.Recovery, MaxDelay: p.Request.MaxDelay, Precedence: p.Request.Precedence, ReverseCharge: p.Request.ReverseCharge}
 	var errs [4]error
 	r.Rate, errs[0] = command.Rate(c, "duplex")
 	r.Size, errs[1] = command.Int(c, "reply-size", 1, flowspec.MaxSize)

@@ -29,7 +29,7 @@ func (t *target) describe(o *client.Offer) string {
 	for _, g := range o.Groups {
 		parts = append(parts, describeGroup(g))
 	}
-	return strings.Join(parts, ", ") + phrase.Route(o.Route) + phrase.Saying(o.UserData)
+	return strings.Join(parts, ", ") + phrase.Route(o.Route) + phrase.Saying(o.UserData) + phrase.Path(o.Spec)
 }
 
 func describeGroup(g client.Group) string {

@@ -21,10 +21,16 @@ func printStreams(w io.Writer, streams []status.Stream) error {
 	}
 	for _, s := range streams {
 		fmt.Fprintf(&text, "%s  %s", s.Name, s.Role)
+		if s.Path == "kernel" {
+			text.WriteString(", in the kernel")
+		}
 		if s.State != "open" {
 			fmt.Fprintf(&text, ", %s", s.State)
 		} else if s.Rate != 0 {
 			fmt.Fprintf(&text, ", %v in %d-byte packets", s.Rate, s.Size)
+		}
+		if s.PreviousHop == nil && s.Burst != 0 {
+			fmt.Fprintf(&text, ", bursts of %s", phrase.Bytes(uint64(s.Burst)))
 		}
 		if s.Precedence != 0 {
 			fmt.Fprintf(&text, ", precedence %d", s.Precedence)
@@ -92,6 +98,7 @@ func counts(drops map[string]uint64) string {
 func printLinks(w io.Writer, links []status.Link) error {
 	rows := []string{"NAME\tKIND\tSTATE\tRATE\tRESERVED\tMTU\tENCAP\tINGRESS\tDROPS"}
 	var tunDrops map[string]uint64
+	var notes []string
 	for _, l := range links {
 		rate, reserved := "none", l.Reserved.String()
 		if l.Rate != 0 {
@@ -103,8 +110,16 @@ func printLinks(w io.Writer, links []status.Link) error {
 		if len(l.TUNDrops) > 0 {
 			tunDrops = l.TUNDrops
 		}
-		rows = append(rows, row(l.Name, l.Kind, l.State, rate, reserved, l.MTU, l.Encap, cmp.Or(l.Ingress, "-"), counts(l.Drops)))
+		if l.Cause != "" && l.Kind == "link" && l.Rate != 0 {
+			notes = append(notes, l.Name+": "+l.Cause)
+		}
+		ingress := cmp.Or(l.Ingress, "-")
+		if l.FastPath {
+			ingress = "kernel, " + ingress
+		}
+		rows = append(rows, row(l.Name, l.Kind, l.State, rate, reserved, l.MTU, l.Encap, ingress, counts(l.Drops)))
 	}
+	rows = append(rows, notes...)
 	if tunDrops != nil {
 		rows = append(rows, "dropped at the TUN device: "+counts(tunDrops))
 	}

@@ -5,9 +5,7 @@ package kernel
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
-	"syscall"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -20,50 +18,6 @@ func Explain(what string, err error, capability string) error {
 	}
 	return fmt.Errorf("cannot %s: %w", what, err)
 }
-
-// Waiter repeats a non-blocking read until it yields something.
-type Waiter struct {
-	file *os.File
-	conn syscall.RawConn
-	// attempt is built once, because a closure per read would allocate.
-	attempt func(fd uintptr) bool
-	count   int
-	errno   unix.Errno
-}
-
-// NewWaiter takes over file, which must be non-blocking. read returns how many
-// packets it got.
-func NewWaiter(file *os.File, read func(fd uintptr) (int, unix.Errno)) (*Waiter, error) {
-	conn, err := file.SyscallConn()
-	if err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	w := &Waiter{file: file, conn: conn}
-	w.attempt = func(fd uintptr) bool {
-		for {
-			// A socket reports once that its interface went down, and lives on.
-			if w.count, w.errno = read(fd); w.errno != unix.EINTR && w.errno != unix.ENETDOWN {
-				return w.errno != unix.EAGAIN
-			}
-		}
-	}
-	return w, nil
-}
-
-// Read returns net.ErrClosed after Close.
-func (w *Waiter) Read() (int, error) {
-	err := w.conn.Read(w.attempt)
-	switch {
-	case err != nil:
-		return 0, net.ErrClosed
-	case w.errno != 0:
-		return 0, w.errno
-	}
-	return w.count, nil
-}
-
-// Close wakes a blocked Read.
-func (w *Waiter) Close() error { return w.file.Close() }
 
 // Message is struct mmsghdr.
 type Message struct {

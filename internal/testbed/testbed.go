@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/st2-net/st2/internal/kernel"
 	"github.com/st2-net/st2/internal/lab"
 	"github.com/st2-net/st2/stagent/client"
 )
@@ -119,7 +120,7 @@ func (b *Bed) WireThroughSwitch(n int, first, second *Host) *Host {
 			lab.End{Node: bridge.Node, Name: "to-" + h.Name},
 		))
 	}
-	b.Must(bridge.Bridge("br0", "to-"+first.Name, "to-"+second.Name))
+	bridge.bridge("to-"+first.Name, "to-"+second.Name)
 	return bridge
 }
 
@@ -136,8 +137,21 @@ func (b *Bed) LAN(name, prefix string, members map[string]byte) *Host {
 			lab.End{Node: bridge.Node, Name: "to-" + member},
 		))
 	}
-	b.Must(bridge.Bridge("br0", ports...))
+	bridge.bridge(ports...)
 	return bridge
+}
+
+// bridge keeps packets in order, as a real switch does, even with a qdisc before
+// it or on it.
+func (h *Host) bridge(ports ...string) {
+	h.bed.Must(h.Bridge("br0", ports...))
+	h.bed.Must(h.Do(func() error {
+		for _, port := range ports {
+			kernel.ReceiveInOrder(port)
+			kernel.SendInOrder(port)
+		}
+		return nil
+	}))
 }
 
 // Via adds routes through a gateway. Later calls for one prefix are alternatives.

@@ -16,6 +16,8 @@ type Stream struct {
 	Role string `json:"role"`
 	// State is open, or draining for the second after the last target went.
 	State string `json:"state"`
+	// Path is where its packets are forwarded: kernel or user.
+	Path string `json:"path"`
 	// Rate and Size are the payload rate and size that were asked of this agent.
 	Rate       flowspec.Rate `json:"rate_bps"`
 	Size       int           `json:"size"`
@@ -47,8 +49,7 @@ type Hop struct {
 	Shared bool `json:"shared,omitempty"`
 	// Group is set if data goes by multicast. Packets then counts those to the group.
 	Group netip.Addr `json:"group,omitzero"`
-	// Unreserved is set if nothing guarantees that: the hop crosses plain IP,
-	// or its link has no rate.
+	// Unreserved is set if nothing guarantees that. The Link says why.
 	Unreserved bool              `json:"unreserved"`
 	Packets    uint64            `json:"packets"`
 	Drops      map[string]uint64 `json:"drops,omitempty"`
@@ -79,12 +80,17 @@ type Link struct {
 	// Rate is 0 if the link admits everything.
 	Rate     flowspec.Rate `json:"rate_bps"`
 	Reserved flowspec.Rate `json:"reserved_bps"`
-	// Unreserved is as in Hop.
+	// Reservable is the part of Rate that streams may hold.
+	Reservable flowspec.Rate `json:"reservable_bps"`
+	// Unreserved is set if other traffic can crowd streams out, and Cause says why.
 	Unreserved bool   `json:"unreserved"`
+	Cause      string `json:"cause,omitempty"`
 	MTU        int    `json:"mtu"`
 	Encap      string `json:"encap"`
 	// Ingress is how data is read: tun or socket.
 	Ingress string `json:"ingress"`
+	// FastPath is set if the kernel forwards what it can before that.
+	FastPath bool `json:"fast_path"`
 	// Drops counts, by reason code, packets that belonged to no stream.
 	Drops map[string]uint64 `json:"drops"`
 	// TUNDrops counts those of all links whose ingress is the TUN, for a packet

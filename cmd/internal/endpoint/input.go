@@ -1,7 +1,6 @@
 package endpoint
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -63,6 +62,7 @@ type byteInput struct {
 
 // reading has its own goroutine, because standard input cannot be interrupted.
 type reading struct {
+	// Each block is valid until the next is taken.
 	blocks chan []byte
 	// err is set once blocks is closed.
 	err error
@@ -72,11 +72,13 @@ func readAhead(ctx context.Context, from io.Reader) *reading {
 	r := &reading{blocks: make(chan []byte, 1)}
 	go func() {
 		defer close(r.blocks)
-		for block := make([]byte, 128<<10); r.err == nil; {
-			var n int
+		// One is being filled, one waits, and one is in use.
+		blocks := new([3][128 << 10]byte)
+		for turn := 0; r.err == nil; turn++ {
+			block, n := blocks[turn%len(blocks)][:], 0
 			n, r.err = from.Read(block)
 			select {
-			case r.blocks <- bytes.Clone(block[:n]):
+			case r.blocks <- block[:n]:
 			case <-ctx.Done():
 				return
 			}
@@ -131,7 +133,7 @@ func (in *byteInput) Pump(ctx context.Context, to *Feed) error {
 		case linger == nil || len(rest) < len(held):
 			linger = time.After(lingerTime)
 		}
-		held = rest
+		held = append(held[:0], rest...)
 	}
 	if !errors.Is(source.err, io.EOF) {
 		return cmp.Or(ctx.Err(), source.err)

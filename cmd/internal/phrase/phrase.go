@@ -3,6 +3,7 @@ package phrase
 
 import (
 	"fmt"
+	"math"
 	"net/netip"
 	"strings"
 	"unicode/utf8"
@@ -39,6 +40,21 @@ func Spec(spec flowspec.Spec) string {
 	}
 	if spec.Precedence != 0 {
 		text += fmt.Sprintf(", precedence %d", spec.Precedence)
+	}
+	return text
+}
+
+// Path is a further line on the path's delay and reliability, if they are worth one.
+func Path(spec flowspec.Spec) string {
+	// Less than this is mostly the agents' own delay in answering each other.
+	const noticeable = 10
+	lossy := spec.Reliability != 0 && !spec.BestEffort()
+	if spec.AccdMeanDelay < noticeable && spec.LimitOnDelay == 0 && !lossy {
+		return ""
+	}
+	text := fmt.Sprintf("\n  by a path with delay %d ms, jitter %.0f ms", spec.AccdMeanDelay, math.Sqrt(float64(spec.AccdDelayVariance)))
+	if lossy {
+		text += fmt.Sprintf(", reliability %.1f%%", float64(spec.Reliability)*100/256)
 	}
 	return text
 }

@@ -34,6 +34,10 @@ var (
 	Limit = Type[int]{Example: "10000", Integer: true, Parse: parseLimit, Check: checkLimit}
 	// Precedence is nil if it is unset, for 0 is a value like any other.
 	Precedence = Type[*uint8]{Example: "100", Integer: true, Parse: parsePrecedence}
+	// Latency is a duration that a FlowSpec can count.
+	Latency = Type[time.Duration]{Example: "20ms", Parse: parseLatency, Check: checkLatency}
+	// Loss is written as a percentage and kept as a share. It is nil if it is unset.
+	Loss = Type[*float64]{Example: "0.5%", Parse: parseLoss, Check: checkLoss}
 	// SocketPath fits in the address of a Unix socket.
 	SocketPath = Type[string]{Example: "/run/st-agent/control.sock", Parse: verbatim, Check: checkSocketPath}
 	// UnixGroup is a group's name or number. It is not looked up here.
@@ -145,6 +149,37 @@ func parsePrecedence(text string) (*uint8, error) {
 		return nil, fmt.Errorf("%q is not a precedence: write a number from 0 to 255", text)
 	}
 	return new(uint8(number)), nil
+}
+
+func parseLatency(text string) (time.Duration, error) {
+	latency, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a duration: write a number and a unit, such as 20ms", text)
+	}
+	return latency, checkLatency(latency)
+}
+
+func checkLatency(latency time.Duration) error {
+	if latency <= 0 || latency > time.Minute {
+		return fmt.Errorf("a hop cannot take %v: write more than 0 and up to 1m, or leave it out to have it measured", latency)
+	}
+	return nil
+}
+
+func parseLoss(text string) (*float64, error) {
+	number, hasUnit := strings.CutSuffix(text, "%")
+	percent, err := strconv.ParseFloat(strings.TrimSpace(number), 64)
+	if err != nil || !hasUnit {
+		return nil, fmt.Errorf("%q is not a percentage: write one such as 0.5%%", text)
+	}
+	return new(percent / 100), nil
+}
+
+func checkLoss(share *float64) error {
+	if *share >= 0 && *share <= 1 {
+		return nil
+	}
+	return fmt.Errorf("a loss of %.4g%% is impossible: write 0%% to 100%%", 100**share)
 }
 
 func checkSocketPath(name string) error {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"time"
 
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
@@ -84,7 +85,7 @@ func specBytes(spec flowspec.Spec) []byte {
 func requestFor(spec flowspec.Spec) flowspec.Request {
 	r := flowspec.Request{
 		Rate: spec.Rate(), Size: spec.Size(), Burst: spec.Burst(), Recovery: spec.Recovery(),
-		Precedence: spec.Precedence, ReverseCharge: spec.ReverseCharge(),
+		MaxDelay: time.Duration(spec.LimitOnDelay) * time.Millisecond, Precedence: spec.Precedence, ReverseCharge: spec.ReverseCharge(),
 	}
 	if smallest := int(spec.LimitOnPDUBytes); smallest < r.Size {
 		r.MinSize = smallest

@@ -1,10 +1,13 @@
 package control
 
 import (
+	"errors"
+	"os"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
 	"github.com/st2-net/st2/stagent/internal/wire"
@@ -17,31 +20,67 @@ type handler func(e *engine.Engine, now time.Duration, m *wire.Message)
 // in the order they were written, so a close follows the last packet. The
 // packets go into the stream that into returns, and are ignored if that is nil.
 func (s *Server) relay(c *conn, into func() *forward.Stream, handle handler) {
-	worker := s.table.NewWorker()
+	feeder, input := s.table.NewFeeder(), timedReader{conn: c, closed: s.closed}
 	originate := func(packet []byte) (wait time.Duration) {
 		if stream := into(); stream != nil {
-			return worker.Originate(stream, packet)
+			return feeder.Originate(stream, packet)
 		}
 		return 0
 	}
 	for {
-		if !c.in.Ready() {
-			worker.Flush()
-		}
-		m, packet, err := c.in.Next()
-		if err != nil {
+		m, packet, ok := input.next(feeder.Flush)
+		if !ok {
 			return
 		}
 		if m != nil {
-			worker.Flush()
+			for wait := feeder.Flush(); wait > 0 && (m.Op == wire.Drop || m.Op == wire.Close); wait = feeder.Flush() {
+				time.Sleep(wait)
+			}
 			s.agent.Do(func(e *engine.Engine, now time.Duration) { handle(e, now, m) })
 			continue
 		}
 		for wait := originate(packet); wait > 0; wait = originate(packet) {
-			if worker.Flush(); !s.pause(c, wait) {
+			if feeder.Flush(); !s.pause(c, wait) {
 				return
 			}
 		}
+	}
+}
+
+// timedReader reads a connection, and does other work while it waits.
+type timedReader struct {
+	*conn
+	closed      <-chan struct{}
+	hasDeadline bool
+}
+
+// next calls idle before it reads, and again after each time that idle returns,
+// unless that is 0.
+func (r *timedReader) next(idle func() time.Duration) (*wire.Message, scmp.Packet, bool) {
+	for {
+		if !r.in.Ready() && !r.wakeAfter(idle()) {
+			return nil, nil, false
+		}
+		m, packet, err := r.in.Next()
+		if !r.hasDeadline || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return m, packet, err == nil
+		}
+	}
+}
+
+// wakeAfter reports false if it may have undone the deadline of a hangUp.
+func (r *timedReader) wakeAfter(wait time.Duration) bool {
+	if wait > 0 {
+		_ = r.SetReadDeadline(time.Now().Add(wait))
+	} else if r.hasDeadline {
+		_ = r.SetReadDeadline(time.Time{})
+	}
+	r.hasDeadline = wait > 0
+	select {
+	case <-r.closed:
+		return false
+	default:
+		return true
 	}
 }
 

@@ -76,6 +76,8 @@ func (s *Server) Start() {
 				time.Sleep(100 * time.Millisecond)
 				continue
 			}
+			// Fewer, larger writes to a busy program. It costs nothing until it is used.
+			_ = socket.SetWriteBuffer(1 << 20)
 			c := &conn{socket, wire.NewReader(socket), wire.NewOutbox(socket)}
 			s.track(c, true)
 			s.running.Go(func() {

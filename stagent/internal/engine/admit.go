@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"cmp"
+
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/scmp"
 )
@@ -30,9 +32,15 @@ func (h *hop) overhead() int { return h.stream.overhead(h.neighbor, optionsLen(h
 
 func (s *stream) bidFor(spec flowspec.Spec, nb *neighbor, options int, using func() *claim) *bid {
 	offer := flowspec.Hop{
-		MaxPayload: nb.maxPacket() - options - s.headerLen(), Overhead: s.overhead(nb, options), BestEffort: nb.link.Peer,
+		MaxPayload: nb.maxPacket() - options - s.headerLen(), Overhead: s.overhead(nb, options),
 		// Half the round trip stands for one way (section 3.7.6).
-		Delay: nb.mean / 2, Jitter: nb.deviation / 2,
+		Delay: cmp.Or(nb.link.Delay, nb.mean/2), Jitter: cmp.Or(nb.link.Jitter, nb.deviation/2),
+	}
+	if loss := nb.link.Loss; loss != nil {
+		offer.Loss = *loss
+	} else if nb.link.Peer {
+		// Plain IP promises nothing (section 3.7.5).
+		offer.Loss = 1
 	}
 	return &bid{stream: s, link: nb.link, spec: spec, offer: offer, claim: using}
 }

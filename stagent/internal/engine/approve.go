@@ -29,12 +29,26 @@ func (e *Engine) RequestHID(now time.Duration, stream StreamID, id uint16) error
 	if s == nil || s.up == nil || s.ended {
 		return errors.New("the stream has no previous hop here: ask at a router or a target")
 	}
-	free, ok := e.hids.TakeFrom(cmp.Or(id, e.random16()))
+	free, ok := e.hids.TakeFrom(cmp.Or(id, e.freeInLane(s)))
 	if e.hids.Release(free); !ok || id != 0 && free != id {
 		return fmt.Errorf("HID %d is not free: choose another from %d up", id, hid.First)
 	}
 	e.request(s.up, &scmp.Message{Op: scmp.HIDChangeRequest, HID: free}, nil)
 	return nil
+}
+
+// freeInLane looks for a free HID that keeps s with the same reader. It returns
+// some other start for a search if that is hard to find.
+func (e *Engine) freeInLane(s *stream) uint16 {
+	const attempts = 64
+	id := e.random16()
+	for i := 0; i < attempts && len(s.hids) > 0; i++ {
+		if id = e.random16()/hid.Lanes*hid.Lanes + s.hids[0]%hid.Lanes; e.hids.Take(id) {
+			e.hids.Release(id)
+			break
+		}
+	}
+	return id
 }
 
 // onHIDChange is the next hop's side (section 4.2.3.12).

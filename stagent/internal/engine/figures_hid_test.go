@@ -78,6 +78,7 @@ func TestFigure20MulticastHIDRenegotiation(t *testing.T) {
 		busy C 4813-4820
 		busy D 4808-4809
 		propose 2>D 4810
+		propose 2>D 4801
 		send A to C D
 
 		add A B
@@ -123,6 +124,22 @@ func TestFigure20MulticastHIDRenegotiation(t *testing.T) {
 		no 2>C
 		no 2>D
 		no 2>3
+		settle
+	`)
+}
+
+// As in Figure 20, but the agent makes its own choice among 4801 to 4810.
+func TestANewHIDStaysInTheLaneOfTheOld(t *testing.T) {
+	play(t, figure2, figure19, `
+		drop A B
+		settle 1100ms
+		route A B 2
+		route 2 B 3
+		busy 3 4800 4811-4831
+		add A B
+		2>3 CONNECT B hid=4800
+		3>2 HID-REJECT
+		2>3 HID-CHANGE hid=4804
 		settle
 	`)
 }

@@ -100,13 +100,13 @@ func SAPNumber(sap string) (number uint16) {
 	return number
 }
 
-func (l *link) unreserved() bool { return l.Peer || l.Rate == 0 }
+func (l *link) unreserved() bool { return l.Peer || l.Rate == 0 || l.Unguarded }
 
 // LinkStatus describes a link as far as the engine knows it.
 func (e *Engine) LinkStatus(id LinkID) status.Link {
 	l := e.links.get(id)
 	out := status.Link{
-		Name: l.Name, Kind: "link", State: "down", Rate: l.Rate, Reserved: l.ledger.Reserved(),
+		Name: l.Name, Kind: "link", State: "down", Rate: l.Rate, Reservable: l.Rate, Reserved: l.ledger.Reserved(),
 		Unreserved: l.unreserved(), MTU: l.MTU, Encap: l.Carrier.String(), Drops: map[string]uint64{},
 	}
 	if l.Peer {

@@ -52,6 +52,12 @@ type Link struct {
 	Multicast bool
 	// MaxPrecedence is the most that a stream arriving here may claim.
 	MaxPrecedence uint8
+	// Unguarded is set if nothing keeps other traffic from crowding streams out.
+	Unguarded bool
+	// Delay and Jitter, if set, are believed over what is measured.
+	Delay, Jitter time.Duration
+	// Loss is the share of packets that the link is said to lose.
+	Loss *float64
 }
 
 type link struct {

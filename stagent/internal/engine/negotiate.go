@@ -93,10 +93,14 @@ func (e *Engine) pick(h *hop, suggested uint16) uint16 {
 func (e *Engine) chooseHID(n *negotiation, hints []scmp.FreeHIDs) uint16 {
 	unusable := n.unusable()
 	usable := func(id uint16) bool { return !slices.Contains(unusable, id) }
-	id, ok := hid.Choose(hints, usable)
+	keepsOrder := func(id uint16) bool { return usable(id) && (n.hid == 0 || id%hid.Lanes == n.hid%hid.Lanes) }
+	id, ok := hid.Choose(hints, keepsOrder)
+	if !ok {
+		id, ok = hid.Choose(hints, usable)
+	}
 	for !ok {
 		id = e.random16()
-		ok = id >= hid.First && usable(id)
+		ok = id >= hid.First && keepsOrder(id)
 	}
 	if picked := e.pick(n.members.first.value, id); picked == 0 || usable(picked) {
 		return picked

@@ -144,6 +144,9 @@ func (e *Engine) complete(r *request, reply *scmp.Message) {
 	if r.then != nil {
 		r.then(reply)
 	}
+	// Its owner may keep it for as long as the stream lasts, but needs only the header.
+	header := *r.Message
+	r.Message, header.Params, r.then = &header, nil, nil
 }
 
 // onResponse matches an acknowledgment or an error to its request. One that

@@ -3,9 +3,11 @@ package forward
 import (
 	"bytes"
 	"maps"
+	"math"
 	"net"
 	"net/netip"
 	"testing"
+	"time"
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/flowspec"
@@ -31,8 +33,8 @@ func wire(t *testing.T) (native, ip *encap.Path, readers [2]*encap.Reader) {
 			return err
 		}
 		to = encap.MAC(w.HardwareAddr)
-		if readers[0], err = encap.ListenNative(w.Index, w.HardwareAddr, encap.BulkData); err == nil {
-			readers[1], err = encap.ListenIP(encap.Data)
+		if readers[0], err = encap.ListenNative(w.Index, w.HardwareAddr, encap.BulkData, encap.Lane{}); err == nil {
+			readers[1], err = encap.ListenIP(encap.Data, encap.Lane{})
 		}
 		return err
 	})
@@ -141,12 +143,13 @@ func TestAStreamOverItsRateLosesLowPrioritiesFirst(t *testing.T) {
 	const rate flowspec.Rate = 1
 	table, stream, local := NewTable(), &Stream{}, &sink{}
 	table.Set(stream, Rules{Origin: true, Rate: rate, Burst: 1000, Sinks: []Sink{local}})
-	worker := table.NewWorker()
+	worker := table.NewFeeder()
 	for range 15 {
 		for _, priority := range []uint8{0, 7} {
 			worker.Originate(stream, packet(scmp.Header{HID: 4, Priority: priority}, 100).Data)
 		}
 	}
+	drain(worker)
 	if local.byPriority[0] != 5 || local.byPriority[7] != 15 || counters(stream).Drops["over_rate"] != 10 {
 		t.Errorf("by priority, %v passed", local.byPriority)
 	}
@@ -194,16 +197,17 @@ func TestStreamsThatShareAReservationShareItsRate(t *testing.T) {
 				{To: far, Path: native, HID: 200, MaxPacket: 1500, Rate: rate, Pool: 1, PoolRate: rate},
 			}})
 		}
-		worker, waits, lost := table.NewWorker(), 0, uint64(0)
+		worker, waits, lost := table.NewFeeder(), 0, uint64(0)
 		for _, s := range streams {
 			for range 10 {
 				if worker.Originate(s, packet(scmp.Header{HID: 4}, 100).Data) > 0 {
 					waits++
 				}
 			}
+			drain(worker)
 			lost += counters(s).Drops["over_rate"]
 		}
-		if worker.Flush(); paced && (waits != 19 || lost != 0) || !paced && (waits != 0 || lost != 10) {
+		if paced && (waits != 19 || lost != 0) || !paced && (waits != 0 || lost != 10) {
 			t.Errorf("paced %v: %d packets had to wait, and %d were lost", paced, waits, lost)
 		}
 		for _, s := range streams {
@@ -226,5 +230,37 @@ func TestWhatCameAtALowerRateOrTooEarlyDoesNotBlockAStream(t *testing.T) {
 		if worker.Forward(batch, noStrays(t)); local.byPriority[0] != 1 {
 			t.Errorf("%s: the drops are %v", name, counters(stream).Drops)
 		}
+	}
+}
+
+func drain(f *Feeder) {
+	for wait := f.Flush(); wait > 0; wait = f.Flush() {
+		time.Sleep(wait)
+	}
+}
+
+func TestABurstLeavesAtAboutTheRateAndNothingWaitsLong(t *testing.T) {
+	// 1,000 bytes take a millisecond at the pace of a backlog.
+	const rate = 8e6 / catchUp
+	table, stream, local := NewTable(), &Stream{}, &sink{}
+	table.Set(stream, Rules{Origin: true, Rate: flowspec.Rate(math.Ceil(rate)), Burst: 1_000_000, Sinks: []Sink{local}})
+	var now time.Duration
+	feeder, data := table.NewFeeder(), packet(scmp.Header{HID: 4}, 1000).Data
+	feeder.now = func() time.Duration { return now }
+	for range 500 {
+		feeder.Originate(stream, data)
+	}
+	for at, want := range []int{0: 3, 1: 4, 100: 103, 249: 252, 250: 500} {
+		now = time.Duration(at) * time.Millisecond
+		if again := feeder.Flush(); want != 0 && (local.byPriority[0] != want || (again == 0) != (want == 500)) {
+			t.Errorf("by %v, %d packets have left, and the next is due in %v", now, local.byPriority[0], again)
+		}
+	}
+	now += time.Second
+	if allocations := testing.AllocsPerRun(100, func() {
+		now += 2 * time.Millisecond
+		feeder.Originate(stream, data)
+	}); allocations != 0 || local.byPriority[0] != 601 {
+		t.Errorf("a steady source was held back: %d packets left, with %v allocations each", local.byPriority[0], allocations)
 	}
 }

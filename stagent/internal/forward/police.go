@@ -27,8 +27,8 @@ type meter struct {
 }
 
 // adjust keeps what was owed at a low rate from blocking a stream at a high one.
-func (m *meter) adjust(to resv.Allowance, now time.Duration) {
-	m.bucket.Convert(m.last, to, now)
+func (m *meter) adjust(bucket *resv.Bucket, to resv.Allowance, now time.Duration) {
+	bucket.Convert(m.last, to, now)
 	m.last = to
 }
 
@@ -49,14 +49,14 @@ func (r *Rules) burst(rate flowspec.Rate) int {
 // priorities first (RFC 1190 section 4). Later hops allow more than the origin
 // does at any priority, so that a stream that conformed there loses nothing.
 func (r *Rules) allowances(rate flowspec.Rate) (all [priorities]resv.Allowance) {
-	burst := r.burst(rate)
+	burst, slack := r.burst(rate), time.Duration(0)
+	_, span := resv.NewAllowance(rate, burst, 0).Terms()
+	if !r.Origin {
+		burst, slack = 2*burst, transitJitter
+	}
+	step := (span + priorities - 2) / (priorities - 1)
 	for priority := range all {
-		extra := burst * priority / (priorities - 1)
-		if r.Origin {
-			all[priority] = resv.NewAllowance(rate, burst+extra, 0)
-		} else {
-			all[priority] = resv.NewAllowance(rate, 2*burst+extra, transitJitter)
-		}
+		all[priority] = resv.NewAllowance(rate, burst, slack+time.Duration(priority)*step)
 	}
 	return all
 }

@@ -31,7 +31,7 @@ func (t *Table) share(b Branch, rules Rules, now time.Duration) *share {
 		rules.Origin = false
 	}
 	s := &share{p, rules.allowances(b.PoolRate)}
-	p.adjust(s.allowed[0], now)
+	p.adjust(&p.bucket, s.allowed[0], now)
 	return s
 }
 

@@ -15,6 +15,7 @@ import (
 	"github.com/st2-net/st2/hid"
 	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/fastpath"
 )
 
 // Table holds the entries of all streams.
@@ -22,6 +23,8 @@ type Table struct {
 	byHID hid.Table[entry]
 	start time.Time
 	pools map[uint64]*pool
+	// kernel is nil if there is no fast path.
+	kernel *fastpath.Program
 }
 
 // NewTable returns an empty table.
@@ -40,6 +43,9 @@ type Source struct {
 	MAC encap.MAC
 	// Group, if set, is where it may multicast the stream.
 	Group encap.Group
+	// To is the address by which it knows us. It is set only if the kernel's
+	// fast path sees its packets.
+	To netip.Addr
 }
 
 // Rules say what to do with one stream's packets.
@@ -85,22 +91,26 @@ type Stream struct {
 	branches []*branchState
 	// reverses come back from its targets.
 	reverses map[*Stream]bool
+	// cell is set once the kernel has had a rule for the stream.
+	cell *fastpath.Cell
 }
 
 type branchState struct {
 	to netip.Addr
 	meter
 	packets, tooBig, overRate, sendFailed atomic.Uint64
+	cell                                  *fastpath.Cell
 }
 
 // entry never changes once it is in the table.
 type entry struct {
 	Rules
 	stream *Stream
+	bucket *resv.Bucket
 	// allowed is indexed by priority.
-	allowed [priorities]resv.Allowance
-	copies  []branch
-	pooled  bool
+	allowed  [priorities]resv.Allowance
+	copies   []branch
+	inKernel bool
 }
 
 type branch struct {
@@ -115,7 +125,6 @@ type branch struct {
 func (t *Table) Set(s *Stream, rules Rules) {
 	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate)}
 	now := time.Since(t.start)
-	s.adjust(e.allowed[0], now)
 	find := s.branchFinder()
 	for _, b := range rules.Branches {
 		next := branch{Branch: b, branchState: find(b.To)}
@@ -125,13 +134,20 @@ func (t *Table) Set(s *Stream, rules Rules) {
 		}
 		if b.Rate < rules.Rate {
 			next.allowed = new(rules.allowances(b.Rate))
-			next.adjust(next.allowed[0], now)
+			next.adjust(&next.bucket, next.allowed[0], now)
 		}
 		if b.Pool != 0 {
-			next.shared, e.pooled = t.share(b, rules, now), true
+			next.shared = t.share(b, rules, now)
 		}
 		e.copies = append(e.copies, next)
 	}
+	rule, suits := t.kernelRule(e)
+	// Both paths police with one bucket, so a stream cannot have its rate twice.
+	if e.bucket = &s.bucket; s.cell != nil {
+		e.bucket = &s.cell.Bucket
+	}
+	s.adjust(e.bucket, e.allowed[0], now)
+	e.inKernel = t.offload(rules.HIDs, rule, suits)
 	for _, id := range rules.HIDs {
 		t.byHID.Set(id, e)
 	}
@@ -160,7 +176,10 @@ func (s *Stream) branchFinder() func(to netip.Addr) *branchState {
 }
 
 // Remove stops forwarding for s.
-func (t *Table) Remove(s *Stream) { t.withdraw(s.current.Swap(nil)) }
+func (t *Table) Remove(s *Stream) {
+	t.withdraw(s.current.Swap(nil))
+	t.freeCells(s)
+}
 
 func (t *Table) withdraw(old *entry) {
 	if old == nil {
@@ -173,7 +192,9 @@ func (t *Table) withdraw(old *entry) {
 	}
 	for _, id := range old.HIDs {
 		if t.byHID.Get(id) == old {
-			t.byHID.Set(id, nil)
+			if t.byHID.Set(id, nil); old.inKernel {
+				t.kernel.Remove(id)
+			}
 		}
 	}
 }

@@ -43,8 +43,10 @@ func (w *Worker) Forward(batch []encap.Packet, stray Stray) {
 			if !in.Multicast() {
 				e.stream.noPath.Add(1)
 			}
-		case w.pass(e, packet, now) > 0:
+		case e.admit(packet, now) > 0:
 			e.stream.overRate.Add(1)
+		default:
+			w.send(e, packet, now)
 		}
 	}
 	w.writer.Flush()
@@ -73,43 +75,21 @@ func (s *Source) multicasts(p *encap.Packet) bool {
 	return p.Index == s.Index && p.Sender == s.MAC && p.Group == s.Group.MAC
 }
 
-// Originate queues a local program's packet, which must stay as it is until
-// Flush. If the stream is paced and ahead of its rate, nothing is queued and
-// the result is how long to wait before trying again.
-func (w *Worker) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
-	e := s.current.Load()
-	if e == nil || e.leadsNowhere() {
-		if e != nil && e.Paced && e.Repairing {
-			return time.Millisecond
-		}
-		s.noPath.Add(1)
-		return 0
-	}
-	now := time.Since(w.table.start)
-	if e.Paced && e.pooled {
-		if wait = e.turn(now); wait > 0 {
-			return wait
-		}
-	}
-	if wait = w.pass(e, packet, now); wait > 0 && !e.Paced {
-		s.overRate.Add(1)
-		return 0
+// admit polices a packet. It returns how long until there is room for it, or
+// counts it and returns 0.
+func (e *entry) admit(packet scmp.Packet, now time.Duration) (wait time.Duration) {
+	size := len(packet.Body())
+	if wait = e.bucket.Take(e.allowed[packet[1]>>5], now, size+e.Overhead); wait == 0 {
+		e.stream.packets.Add(1)
+		e.stream.bytes.Add(uint64(size))
 	}
 	return wait
 }
 
-// Flush sends what Originate has queued.
-func (w *Worker) Flush() { w.writer.Flush() }
-
-// pass polices a packet and, unless it returns a wait, queues its copies.
-func (w *Worker) pass(e *entry, packet scmp.Packet, now time.Duration) (wait time.Duration) {
+// send queues a packet's copies.
+func (w *Worker) send(e *entry, packet scmp.Packet, now time.Duration) {
 	s, body := e.stream, packet.Body()
 	head, priority, cost := packet[:len(packet)-len(body)], packet[1]>>5, len(body)+e.Overhead
-	if wait = s.bucket.Take(e.allowed[priority], now, cost); wait > 0 {
-		return wait
-	}
-	s.packets.Add(1)
-	s.bytes.Add(uint64(len(body)))
 	for i := range e.copies {
 		b := &e.copies[i]
 		if lost := b.refuses(len(packet), priority, now, cost); lost != nil {
@@ -124,7 +104,6 @@ func (w *Worker) pass(e *entry, packet scmp.Packet, now time.Duration) (wait tim
 			s.slowProgram.Add(1)
 		}
 	}
-	return 0
 }
 
 // refuses returns the counter of whatever keeps a packet off the branch.

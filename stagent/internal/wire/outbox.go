@@ -3,6 +3,7 @@ package wire
 import (
 	"io"
 	"net"
+	"slices"
 	"sync"
 )
 
@@ -16,8 +17,10 @@ type Outbox struct {
 	Done chan struct{}
 
 	mu sync.Mutex
-	// queued is waiting, and spare is the buffer that it alternates with.
-	queued, spare []byte
+	// queued holds size bytes. It grows by chunks, because to copy a long backlog
+	// into a larger buffer would hold up the data path.
+	queued [][]byte
+	size   int
 	// The writing goroutine exists only while it has work, as most streams are idle.
 	writing, closing bool
 	err              error
@@ -26,6 +29,10 @@ type Outbox struct {
 // maxBacklog is how far a peer may fall behind before it is cut off.
 const maxBacklog = 64 << 20
 
+const chunkSize = 64 << 10
+
+var chunks = sync.Pool{New: func() any { return new([chunkSize]byte) }}
+
 // NewOutbox writes to w until Finish.
 func NewOutbox(w io.WriteCloser) *Outbox {
 	return &Outbox{to: w, Room: make(chan struct{}, 1), Done: make(chan struct{})}
@@ -33,14 +40,33 @@ func NewOutbox(w io.WriteCloser) *Outbox {
 
 // Offer queues the frame head+body, unless limit bytes are already waiting.
 func (o *Outbox) Offer(head, body []byte, limit int) (queued bool, err error) {
+	return o.ifRoom(limit, func() {
+		o.add(head)
+		o.add(body)
+	})
+}
+
+func (o *Outbox) ifRoom(limit int, queue func()) (queued bool, err error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.err != nil || len(o.queued) >= limit {
+	if o.err != nil || o.size >= limit {
 		return false, o.err
 	}
-	o.queued = append(append(o.queued, head...), body...)
+	queue()
 	o.wake()
 	return true, nil
+}
+
+func (o *Outbox) add(data []byte) {
+	for o.size += len(data); len(data) > 0; {
+		last := len(o.queued) - 1
+		if last < 0 || len(o.queued[last]) == cap(o.queued[last]) {
+			o.queued = append(o.queued, chunks.Get().(*[chunkSize]byte)[:0])
+			last++
+		}
+		fits := min(len(data), cap(o.queued[last])-len(o.queued[last]))
+		o.queued[last], data = append(o.queued[last], data[:fits]...), data[fits:]
+	}
 }
 
 // Send queues a message.
@@ -49,7 +75,9 @@ func (o *Outbox) Send(m *Message) error {
 	if err != nil {
 		return err
 	}
-	if queued, err := o.Offer(frame, nil, maxBacklog); queued || err != nil {
+	// A message is a chunk of its own, so that a quiet connection takes no large one.
+	queue := func() { o.queued, o.size = append(o.queued, frame), o.size+len(frame) }
+	if queued, err := o.ifRoom(maxBacklog, queue); queued || err != nil {
 		return err
 	}
 	_ = o.to.Close()
@@ -68,13 +96,18 @@ func (o *Outbox) write() {
 	defer o.mu.Unlock()
 	for len(o.queued) > 0 {
 		batch := o.queued
-		o.queued, o.spare = o.spare[:0], nil
+		o.queued, o.size = nil, 0
 		o.mu.Unlock()
 		o.signal()
-		_, err := o.to.Write(batch)
-		o.mu.Lock()
-		if o.spare = batch; err != nil {
-			o.err, o.queued = err, nil
+		unwritten := net.Buffers(slices.Clone(batch))
+		_, err := unwritten.WriteTo(o.to)
+		for _, chunk := range batch {
+			if cap(chunk) == chunkSize {
+				chunks.Put((*[chunkSize]byte)(chunk[:chunkSize]))
+			}
+		}
+		if o.mu.Lock(); err != nil {
+			o.err, o.queued, o.size = err, nil, 0
 			o.signal()
 		}
 	}

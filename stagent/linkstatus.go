@@ -1,0 +1,64 @@
+package stagent
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/status"
+)
+
+// missingLinks lists the configured names that have matched no interface.
+func (h *host) missingLinks() []string {
+	var names []string
+	for _, config := range h.config.Links {
+		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && config.matches(l.Name) }) {
+			names = append(names, config.Name)
+		}
+	}
+	return names
+}
+
+func (h *host) linkStatus(e *engine.Engine) []status.Link {
+	var all []status.Link
+	tunDrops := h.strays.of(strayKey{})
+	if h.device != nil {
+		addDrops(tunDrops, scmp.DropNoResrc, h.device.Overruns())
+	}
+	for _, l := range h.links {
+		out := e.LinkStatus(l.ID)
+		out.Rate, out.Cause, out.FastPath = l.capacity, l.cause(), l.fastPath != nil
+		if out.Ingress = "socket"; l.steered {
+			out.Ingress, out.TUNDrops = "tun", maps.Clone(tunDrops)
+		}
+		if !l.Peer && l.iface.Index == 0 {
+			out.State = "missing"
+		} else {
+			for reason, count := range h.strays.of(strayKey{l.iface.Index, l.peer}) {
+				out.Drops[reason] += count
+			}
+		}
+		for _, r := range l.readers {
+			addDrops(out.Drops, scmp.DropNoResrc, r.Overruns())
+		}
+		addDrops(out.Drops, scmp.DropFailIfc, l.sendFailures.Load())
+		all = append(all, out)
+	}
+	for _, config := range h.config.Links {
+		if slices.Contains(h.missingLinks(), config.Name) {
+			all = append(all, status.Link{
+				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Reservable: resv.Reservable(config.Rate), Unreserved: config.Rate == 0,
+				Encap: carriers[config.Encap].String(), Drops: map[string]uint64{},
+			})
+		}
+	}
+	return all
+}
+
+func addDrops(drops map[string]uint64, reason scmp.Reason, count uint64) {
+	if count > 0 {
+		drops[reason.String()] += count
+	}
+}
