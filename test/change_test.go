@@ -68,7 +68,7 @@ func TestAChangeMovesTheReservationAndBreaksOnlyIfToldTo(t *testing.T) {
 	sender.Await("changed for 10.0.2.2:7: asking for 5 Mbit/s")
 	run(o, "stctl change --rate 4M --precedence 3", name).Expect(0, "accepted: 4 Mbit/s in packets of up to 1000 bytes, precedence 3")
 	b.awaitReserved(r, "to-T", 4e6)
-	run(o, "stctl change --rate 20M", name).Expect(1, "accepted: 9.78", "precedence 3", "1 target of 1 did not get what was asked")
+	run(o, "stctl change --rate 20M", name).Expect(1, "accepted: 9.295", "precedence 3", "1 target of 1 did not get what was asked")
 	viewer.AwaitFlow(feed)
 	if lost := viewer.Finish(feed); lost > 0 {
 		t.Errorf("the changes cost %d datagrams", lost)

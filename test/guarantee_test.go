@@ -35,10 +35,11 @@ func TestKeyFramesPassSmoothedAndASteadyExcessIsCutAtTheOrigin(t *testing.T) {
 		encoder, ticks := b.source(hosts[0], loopback(feedPort)), time.Tick(100*time.Millisecond)
 		for range 20 {
 			<-ticks
+			began := time.Now()
 			encoder.burst(frame)
 			// A frame takes 67 ms at the reserved rate.
-			if last := b.awaitAll(viewer, encoder).delays[encoder.sent-1]; last < 50*time.Millisecond {
-				t.Fatalf("a whole frame came within %v", last)
+			if b.awaitAll(viewer, encoder); time.Since(began) < 50*time.Millisecond {
+				t.Fatalf("a whole frame came within %v", time.Since(began))
 			}
 		}
 

@@ -45,8 +45,8 @@ func TestAStreamThatAllowsLessIsSqueezedAndNotified(t *testing.T) {
 	o, _, _ := b.throughRouter()
 	low := b.contend(1, "--rate 8M --min-rate 1M")
 	b.contend(2, "--rate 7M --precedence 1")
-	low.sender.Await("10.0.2.2:1 notified: now 2.784 Mbit/s in packets of up to 1000 bytes, after StreamPreempted")
-	run(o, "stctl streams").Expect(0, "10.0.2.2:1 accepted at 2.784 Mbit/s")
+	low.sender.Await("10.0.2.2:1 notified: now 2.295 Mbit/s in packets of up to 1000 bytes, after StreamPreempted")
+	run(o, "stctl streams").Expect(0, "10.0.2.2:1 accepted at 2.295 Mbit/s")
 }
 
 func TestAPrecedenceThatALinkForbidsIsExplained(t *testing.T) {

@@ -3,8 +3,10 @@ package demo
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"syscall"
 
@@ -77,13 +79,13 @@ func (d *demo) build() {
 func (d *demo) sendFile() {
 	d.printf("\nA sends a 10 MB file to B, C and D on one stream. While it runs, the tree is:\n")
 	d.RandomFile("file", 10_000_000)
-	args := []string{"--rate", "30M", "file"}
+	args := []string{"--rate", "30M"}
 	var targets []*testbed.Process
 	for _, name := range []string{"B", "C", "D"} {
 		targets = append(targets, d.Host(name).StartTarget("--sap", "5004", "--once", "copy-"+name))
 		args = append(args, "--to", addresses[name]+":5004")
 	}
-	origin := d.Host("A").Run("st-origin", args...)
+	origin, finish := d.sendAndHold(args)
 	d.Eventually("the file is on its way", func() bool {
 		streams, err := d.Host("D").Streams(d.ctx)
 		return err == nil && len(streams) == 1 && streams[0].Bytes > 1e6 || origin.Exited()
@@ -97,12 +99,33 @@ func (d *demo) sendFile() {
 	d.show(d.Host("A").Run("st-origin", "--to", addresses["E"]+":5004", "--rate", "80M", "file"), 1)
 
 	d.printf("\nThe first stream was not disturbed:\n")
+	finish()
 	d.show(origin, 0)
 	for _, target := range targets {
 		target.Expect(0)
 	}
 	d.SameFiles("file", "copy-B", "copy-C", "copy-D")
 	d.printf("\nAll three copies match the file, byte for byte.\n")
+}
+
+// sendAndHold gives st-origin the file through a pipe, which stays open until
+// finish, so that the stream lasts however long it takes to show.
+func (d *demo) sendAndHold(args []string) (origin *testbed.Process, finish func()) {
+	data, err := os.ReadFile(d.Path("file"))
+	d.Must(err)
+	read, write, err := os.Pipe()
+	d.Must(err)
+	cmd := d.Host("A").Command("st-origin", args...)
+	cmd.Stdin = read
+	origin = d.Host("A").Launch(cmd)
+	origin.Label += " <file"
+	d.Must(read.Close())
+	written := make(chan error, 1)
+	go func() {
+		_, err := write.Write(data)
+		written <- err
+	}()
+	return origin, func() { d.Must(errors.Join(<-written, write.Close())) }
 }
 
 func (d *demo) killRouter() {
