@@ -1,6 +1,5 @@
 // Package resv shares out a link's bandwidth. A Ledger decides which streams
-// are admitted, a Bucket holds each to what it was promised, and Shape keeps
-// other traffic out of their way.
+// are admitted, and a Bucket holds each to what it was promised.
 package resv
 
 import (

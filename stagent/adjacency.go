@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/internal/shape"
+	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
@@ -17,6 +19,8 @@ const (
 	// reply, and unsentLife how long they are worth sending.
 	maxUnsent  = 128
 	unsentLife = time.Second
+
+	ipHeaderLen = 20
 )
 
 // adjacency is how to address one neighbor.
@@ -28,7 +32,8 @@ type adjacency struct {
 	// table (last read as arp) or from its own native packets.
 	mac, arp encap.MAC
 	// inUse is set once a forwarding entry depends on it.
-	inUse bool
+	inUse   bool
+	replies resv.Bucket
 
 	unsent    []engine.Packet
 	resolving time.Time
@@ -124,25 +129,40 @@ func (h *host) send(packets []engine.Packet) {
 		if l.control == nil || !l.Up {
 			continue
 		}
+		op, port := scmp.Op(p.Bytes[scmp.HeaderLen]), l.control
+		if op == scmp.Hello {
+			port = l.hello
+		}
 		if p.To.Addr.IsMulticast() {
-			h.writer.Add(groupPath(l.control, p.Carrier, p.From, p.To.Addr), nil, p.Bytes, &l.sendFailures)
+			h.writer.Add(groupPath(port, p.Carrier, p.From, p.To.Addr), nil, p.Bytes, &l.sendFailures)
 			continue
 		}
 		switch a := h.adjacency(p.To); {
-		case !h.canFollow(p.Route):
+		case !h.canFollow(p.Route), isReply(op) && !h.mayReply(l, a, len(p.Bytes)):
 			l.sendFailures.Add(1)
 		case p.Carrier == engine.IP:
-			path := l.control.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0, Through: p.Route.Hops, Strict: p.Route.Strict})
-			const ipHeaderLen = 20
+			path := port.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0, Through: p.Route.Hops, Strict: p.Route.Strict})
 			padding := make([]byte, max(0, p.PadTo-ipHeaderLen-len(p.Bytes)))
 			h.writer.Add(path, nil, append(p.Bytes, padding...), &l.sendFailures)
 		case l.reaches(a):
-			h.writer.Add(l.control.Native(a.mac), nil, p.Bytes, &l.sendFailures)
+			h.writer.Add(port.Native(a.mac), nil, p.Bytes, &l.sendFailures)
 		default:
 			h.resolve(l, a, p)
 		}
 	}
 	h.writer.Flush()
+}
+
+func isReply(op scmp.Op) bool {
+	return slices.Contains([]scmp.Op{scmp.Ack, scmp.HIDApprove, scmp.HIDReject, scmp.StatusResponse, scmp.ErrorInRequest, scmp.ErrorInResponse}, op)
+}
+
+// mayReply keeps one neighbor's requests from filling SCMP's share of a link with
+// our answers. Our own requests are few at a time.
+func (h *host) mayReply(l *link, a *adjacency, size int) bool {
+	const burst = 64 << 10
+	allowed := resv.NewAllowance(shape.ReplyRate(l.capacity), burst, 0)
+	return l.Peer || l.capacity == 0 || a.replies.Take(allowed, time.Since(h.start), etherHeaderLen+ipHeaderLen+size) == 0
 }
 
 // resolve holds p back while the kernel asks for the neighbor's Ethernet address.

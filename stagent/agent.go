@@ -70,6 +70,8 @@ func (a *Agent) start(config Config) error {
 	}
 	table := forward.NewTable()
 	a.host = newHost(config, routes, table, a.log)
+	a.host.noteUse = a.socket.NoteInterface
+	reclaim(a.socket.Interfaces)
 	a.loop = newLoop(a.host, engine.New(engine.Config{
 		Network:  a.host,
 		Rand:     rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),

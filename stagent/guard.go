@@ -1,17 +1,16 @@
 package stagent
 
 import (
-	"cmp"
-
 	"github.com/st2-net/st2/internal/kernel"
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/tun"
 )
 
 // keepOrder readies a veth for our qdisc, and for that of the agent at its other end.
 func (l *link) keepOrder() {
-	if l.offloads = []func(){kernel.ReceiveInOrder(l.Name)}; l.capacity != 0 {
-		l.offloads = append(l.offloads, kernel.SendInOrder(l.Name))
+	if l.offloads = []func(){kernel.ReceiveInOrder(l.iface.Index)}; l.capacity != 0 {
+		l.offloads = append(l.offloads, kernel.SendInOrder(l.iface.Index))
 	}
 }
 
@@ -19,14 +18,18 @@ func (l *link) keepOrder() {
 func (h *host) guard(l *link) {
 	if l.capacity == 0 {
 		// An agent that crashed may have had a rate for it.
-		_ = resv.Unshape(l.iface.Index)
+		_ = shape.Remove(l.iface.Index)
 		return
 	}
-	err := cmp.Or(l.control.SetPriority(resv.ControlPriority), l.data.SetPriority(resv.DataPriority))
-	if err == nil {
-		err = resv.Shape(l.iface.Index, l.capacity, l.iface.MTU)
+	h.setUnguarded(l, shape.Apply(l.iface.Index, l.capacity, l.iface.MTU))
+}
+
+// reclaim removes what an agent that crashed left on its interfaces, which need
+// not be ours. They may have gone since.
+func reclaim(indexes []int) {
+	for _, index := range indexes {
+		_, _ = shape.Remove(index), tun.Unsteer(index)
 	}
-	h.setUnguarded(l, err)
 }
 
 func (h *host) setUnguarded(l *link, cause error) {
@@ -42,7 +45,7 @@ func (h *host) setUnguarded(l *link, cause error) {
 // has none again.
 func (h *host) checkGuards(setLink func(engine.Link)) {
 	for _, l := range h.links {
-		if !l.Peer && l.capacity != 0 && l.control != nil && resv.Shaped(l.iface.Index) != nil {
+		if !l.Peer && l.capacity != 0 && l.control != nil && shape.Check(l.iface.Index) != nil {
 			h.guard(l)
 			setLink(l.Link)
 		}

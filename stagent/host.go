@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/route"
@@ -22,9 +23,13 @@ import (
 // belongs to the loop.
 type host struct {
 	config Config
+	start  time.Time
 	log    *slog.Logger
 	routes *route.Table
 	table  *forward.Table
+
+	// noteUse records an interface for the next agent, in case this one crashes.
+	noteUse func(index int)
 
 	// device is nil if there is no TUN.
 	device *tun.Device
@@ -50,7 +55,7 @@ type host struct {
 
 func newHost(config Config, routes *route.Table, table *forward.Table, log *slog.Logger) *host {
 	return &host{
-		config: config, log: log, routes: routes, table: table,
+		config: config, start: time.Now(), log: log, routes: routes, table: table,
 		inbox:   inbox.New(config.controlRate()),
 		byIndex: map[int]*link{}, peers: map[netip.Addr]*link{},
 		adjacent: map[engine.Via]*adjacency{}, warned: map[netip.Addr]bool{},
@@ -73,7 +78,7 @@ func (h *host) open(setLink func(engine.Link)) error {
 		var err error
 		switch h.device, err = tun.Open(cmp.Or(name, "st0"), lanes()); {
 		case err == nil:
-			for _, queue := range h.device.Queues {
+			for _, queue := range h.device.Queues() {
 				h.read(queue)
 			}
 		case name != "":

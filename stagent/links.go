@@ -12,7 +12,7 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/flowspec"
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/tun"
@@ -42,11 +42,11 @@ type link struct {
 	// offloads put back the settings of a veth.
 	offloads []func()
 
-	// Data and control each have their own port, so that a link that is full
-	// of data still carries HELLOs.
-	data, control *encap.Port
-	readers       []*encap.Reader
-	sendFailures  atomic.Uint64
+	// Each kind has its own port, so that a link that is full of one still
+	// carries the others.
+	data, control, hello *encap.Port
+	readers              []*encap.Reader
+	sendFailures         atomic.Uint64
 }
 
 func (h *host) addLink(state engine.Link, maxPrecedence *uint8, quality Quality) *link {
@@ -65,15 +65,19 @@ func (h *host) addPeer(peer Peer) error {
 }
 
 func (l *link) openPorts() (err error) {
-	if l.data, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr); err == nil {
-		l.control, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr)
+	for _, port := range []**encap.Port{&l.data, &l.control, &l.hello} {
+		if *port, err = encap.OpenPort(l.iface.Index, l.iface.HardwareAddr); err != nil {
+			*port = nil
+			return err
+		}
 	}
-	if err == nil && l.Peer {
-		// Its data was not admitted on whichever link it leaves by, so only its
-		// control goes ahead of other traffic, if we are allowed that.
-		_ = l.control.SetPriority(resv.ControlPriority)
+	// Whoever may not set a priority may not add a qdisc either, and hears of that.
+	_, _ = l.hello.SetPriority(shape.HelloPriority), l.control.SetPriority(shape.ControlPriority)
+	if !l.Peer {
+		// A peer's data was not admitted on whichever link it leaves by.
+		_ = l.data.SetPriority(shape.DataPriority)
 	}
-	return err
+	return nil
 }
 
 // configFor finds an interface's settings. Its own name beats any pattern, and
@@ -104,56 +108,70 @@ func (h *host) refresh(setLink func(engine.Link)) {
 		}
 		present[i.Name] = i
 		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }) {
-			l := h.addLink(engine.Link{Name: i.Name, Rate: resv.Reservable(config.Rate), Carrier: carriers[config.Encap]}, config.MaxPrecedence, config.Quality)
+			l := h.addLink(engine.Link{Name: i.Name, Rate: shape.Reservable(config.Rate), Carrier: carriers[config.Encap]}, config.MaxPrecedence, config.Quality)
 			l.capacity, l.wantsMulticast = config.Rate, config.Multicast != "off"
 			if l.wantsTUN = config.Ingress != "socket"; l.Rate == 0 {
 				h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
 			}
 		}
 	}
+	// An interface that was renamed must be given up before it is taken again.
 	for _, l := range h.links {
-		was := l.Link
-		if l.Peer {
-			h.refreshPeer(l)
-		} else {
-			h.refreshLink(l, present[l.Name], setLink)
+		if l.iface.Index != 0 && l.iface.Index != present[l.Name].Index {
+			h.setUp(l, false, setLink)
+			h.detach(l)
+			l.leaveGroups()
+			l.iface = route.Interface{}
 		}
-		if setLink(l.Link); l.Up != was.Up {
-			h.log.Info(map[bool]string{true: "link up", false: "link down"}[l.Up], "link", l.Name)
+	}
+	for _, l := range h.links {
+		if l.Peer {
+			h.setUp(l, h.refreshPeer(l), setLink)
+		} else {
+			h.setUp(l, h.refreshLink(l, present[l.Name]), setLink)
 		}
 	}
 	h.refreshNeighbors()
 }
 
-func (h *host) refreshPeer(l *link) {
-	ways := h.routes.NextHops(l.peer)
-	if l.Up = len(ways) > 0; l.Up {
-		l.MTU = ways[0].MTU
+func (h *host) setUp(l *link, up bool, setLink func(engine.Link)) {
+	if up != l.Up {
+		h.log.Info(map[bool]string{true: "link up", false: "link down"}[up], "link", l.Name)
 	}
+	l.Up = up
+	setLink(l.Link)
 }
 
-func (h *host) refreshLink(l *link, now route.Interface, setLink func(engine.Link)) {
-	was := l.iface
-	if was.Index != now.Index || !bytes.Equal(was.HardwareAddr, now.HardwareAddr) {
-		if h.detach(l); was.Index != now.Index {
-			// It is another interface under the old name.
-			l.Up = false
-			setLink(l.Link)
-			l.leaveGroups()
-		}
-		if l.iface = now; now.Index != 0 {
-			h.attach(l)
-		}
-	} else if l.iface = now; l.steered && !slices.Equal(was.Addrs, now.Addrs) {
-		h.steer(l)
+func (h *host) refreshPeer(l *link) (up bool) {
+	ways := h.routes.NextHops(l.peer)
+	if len(ways) > 0 {
+		l.MTU = ways[0].MTU
 	}
-	l.Up, l.MTU, l.Framing = now.Up && l.control != nil, now.MTU, 0
+	return len(ways) > 0
+}
+
+func (h *host) refreshLink(l *link, now route.Interface) (up bool) {
+	was := l.iface
+	if l.iface = now; was.Index != now.Index || !bytes.Equal(was.HardwareAddr, now.HardwareAddr) {
+		h.detach(l)
+		h.attach(l)
+	} else {
+		if l.steered && !slices.Equal(was.Addrs, now.Addrs) {
+			h.steer(l)
+		}
+		if l.control != nil && now.MTU > was.MTU {
+			// The qdiscs would drop a packet larger than they were made for.
+			h.guard(l)
+		}
+	}
+	l.MTU, l.Framing = now.MTU, 0
 	if now.HardwareAddr != nil {
 		l.Framing = etherHeaderLen
 	}
 	if l.Multicast = l.wantsMulticast && now.HardwareAddr != nil; l.Multicast && l.groups == nil {
 		l.groups = encap.NewGroups(now.Index)
 	}
+	return now.Up && l.control != nil
 }
 
 func (l *link) leaveGroups() {
@@ -164,6 +182,7 @@ func (l *link) leaveGroups() {
 }
 
 func (h *host) attach(l *link) {
+	h.noteUse(l.iface.Index)
 	if l.wantsTUN && h.device != nil && l.iface.HardwareAddr != nil {
 		h.steer(l)
 	} else if err := tun.Unsteer(l.iface.Index); err != nil {
@@ -210,7 +229,7 @@ func (h *host) detach(l *link) {
 		_ = tun.Unsteer(l.iface.Index)
 	}
 	if !l.Peer && l.capacity != 0 && l.control != nil {
-		_ = resv.Unshape(l.iface.Index)
+		_ = shape.Remove(l.iface.Index)
 	}
 	for _, restore := range l.offloads {
 		restore()
@@ -222,7 +241,7 @@ func (h *host) detach(l *link) {
 	for _, r := range l.readers {
 		release(r)
 	}
-	for _, port := range []*encap.Port{l.data, l.control} {
+	for _, port := range []*encap.Port{l.data, l.control, l.hello} {
 		if port != nil {
 			release(port)
 		}
@@ -234,5 +253,5 @@ func (h *host) detach(l *link) {
 	if h.byIndex[l.iface.Index] == l {
 		delete(h.byIndex, l.iface.Index)
 	}
-	l.steered, l.fastPath, l.readers, l.data, l.control, h.pathsChanged = false, nil, nil, nil, nil, true
+	l.steered, l.fastPath, l.readers, l.data, l.control, l.hello, h.pathsChanged = false, nil, nil, nil, nil, nil, true
 }

@@ -4,7 +4,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/status"
@@ -49,7 +49,7 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 	for _, config := range h.config.Links {
 		if slices.Contains(h.missingLinks(), config.Name) {
 			all = append(all, status.Link{
-				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Reservable: resv.Reservable(config.Rate), Unreserved: config.Rate == 0,
+				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Reservable: shape.Reservable(config.Rate), Unreserved: config.Rate == 0,
 				Encap: carriers[config.Encap].String(), Drops: map[string]uint64{},
 			})
 		}

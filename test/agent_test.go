@@ -17,6 +17,7 @@ import (
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/internal/lab/labtest"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/status"
 )
 
 func TestMistakesGetOneClearSentence(t *testing.T) {
@@ -161,6 +162,20 @@ func TestTheKernelIsLeftAsItWasFound(t *testing.T) {
 	router.Agent.Await("did not stop cleanly")
 	if got := state(); strings.Count(got, "mirred") != running || strings.Count(got, "qdisc htb") != 1 {
 		t.Errorf("after a crash and a restart:\n%s", got)
+	}
+	// The last agent has other links than the one that crashed, and sees one renamed.
+	router.Agent.Stop(syscall.SIGKILL, killed)
+	router.StartAgent("--link", "*B,rate=20M")
+	b.Must(router.SetUp("to-B", false))
+	for _, names := range [][2]string{{"to-B", "new-B"}, {"new-B", "to-B"}} {
+		b.Must(router.Netlink().LinkSetName(must(router.Netlink().LinkByName(names[0])), names[1]))
+		b.Eventually("the interface is taken up as "+names[1], func() bool {
+			return slices.ContainsFunc(must(router.Links(b.ctx)), func(l status.Link) bool { return l.Name == names[1] && l.State == "down" })
+		})
+	}
+	b.Must(router.SetUp("to-B", true))
+	if got := state(); strings.Count(got, "mirred") != running/2 || strings.Count(got, "qdisc htb") != 1 {
+		t.Errorf("with one link:\n%s", got)
 	}
 	router.Agent.Stop(syscall.SIGTERM, 0)
 	if after := state(); after != before {

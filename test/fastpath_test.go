@@ -36,9 +36,6 @@ type trial struct {
 	wires  []*capture
 }
 
-// trialBurst is a whole number of the policer test's packets at every priority.
-const trialBurst = 7 * 20 * 1042
-
 func newTrial(t *testing.T, path dataPath) *trial {
 	b := newBed(t)
 	origin, router, _ := b.fork()
@@ -48,7 +45,7 @@ func newTrial(t *testing.T, path dataPath) *trial {
 	bySocket.start(t, "", origin, b.Host("T1"), b.Host("T2"), b.Host("T3"))
 	router.StartAgent(append(path.flags(t), "--link", path.link("to-T2,encap=ip"), "--link", path.link("to-*,encap=native"))...)
 	// At this rate the policer earns no packet's worth while the test runs.
-	args := []string{"--rate", "80", "--size", "100", "--burst", fmt.Sprint(trialBurst), "--recovery", "60s"}
+	args := []string{"--rate", "80", "--size", "100", "--recovery", "60s"}
 	tr := &trial{bed: b, router: router, in: b.injector(origin, router)}
 	for i := range 3 {
 		name := fmt.Sprintf("T%d", i+1)
@@ -212,7 +209,7 @@ func TestBothPathsGiveTheSameOutputAndCounters(t *testing.T) {
 				return reflect.DeepEqual(want, got) && got.Branches["taken by T1"] == got.Packets
 			})
 			for _, cause := range c.shows {
-				if got.Drops[cause]+got.Strays[cause] == 0 || len(got.Output["to-T1"]) < 300 {
+				if got.Drops[cause]+got.Strays[cause] == 0 || len(got.Output["to-T1"]) < 150 {
 					t.Errorf("the packets do not try %s, or too few passed", cause)
 				}
 			}

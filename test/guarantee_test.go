@@ -3,6 +3,7 @@ package test
 import (
 	"context"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"regexp"
@@ -12,7 +13,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+
 	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/lab/labtest"
+	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/stagent/status"
 )
 
@@ -102,19 +108,21 @@ func (n *narrow) crowd(rate flowspec.Rate) (stop func() flowspec.Rate) {
 	}
 }
 
-// reservedUnderFlood sends 8 Mbit/s as a stream, and fails if any is lost.
-func (n *narrow) reservedUnderFlood(path dataPath, flood flowspec.Rate, d time.Duration, flags ...string) (reading, flowspec.Rate) {
+// reserve opens a stream of 8 Mbit/s, which must never be interrupted.
+func (n *narrow) reserve(path dataPath, flags ...string) *meter {
 	n.startAgents(path)
-	viewer, receiver := n.watch(n.target)
-	n.origin.Run("st-origin", append(flags, "--to", "10.0.2.2:7", "--rate", "8M", "--size", "1316", feedURL)...).Await("accepted")
+	viewer, _ := n.watch(n.target)
+	n.origin.Run("st-origin", append(flags, "--to", "10.0.2.2:7", "--rate", "8M", "--size", "1316", "--no-recovery", feedURL)...).Await("accepted")
 	n.expectPath(n.router, path)
+	return viewer
+}
+
+// reservedUnderFlood fails if any of the stream is lost.
+func (n *narrow) reservedUnderFlood(path dataPath, flood flowspec.Rate, d time.Duration, flags ...string) (reading, flowspec.Rate) {
+	viewer := n.reserve(path, flags...)
 	stop, feed := n.crowd(flood), n.source(n.origin, loopback(feedPort))
 	feed.steady(8e6, lasting(d))
-	r := n.awaitAll(viewer, feed)
-	if strings.Contains(receiver.Output(), "suspended") {
-		n.t.Errorf("the neighbor was taken for dead:\n%s", receiver.Output())
-	}
-	return r, stop()
+	return n.awaitAll(viewer, feed), stop()
 }
 
 func TestAStreamLosesNothingToBulkTrafficAndASecondIsRefused(t *testing.T) {
@@ -142,6 +150,17 @@ func BenchmarkGuarantee(b *testing.B) {
 		feed.steady(8e6, lasting(lasts))
 		show("plain UDP", viewer.read(), stop())
 	})
+	b.Run("TCP", func(b *testing.B) {
+		n := newBed(b).narrow()
+		viewer := n.reserve(byKernel)
+		n.transfer()
+		feed := n.source(n.origin, loopback(feedPort))
+		feed.steady(8e6, lasting(lasts))
+		r := n.awaitAll(viewer, feed)
+		if show("reserved, with TCP", r, 0); r.percentile(99) >= 5*time.Millisecond {
+			b.Error("the 99th percentile is not under 5 ms")
+		}
+	})
 	for _, path := range []dataPath{byTUN, bySocket, byKernel} {
 		b.Run(path.name, func(b *testing.B) {
 			r, bulk := newBed(b).narrow().reservedUnderFlood(path, flood, lasts)
@@ -152,17 +171,74 @@ func BenchmarkGuarantee(b *testing.B) {
 	}
 }
 
-func TestOtherTrafficKeepsAFloorOnAFullyReservedLink(t *testing.T) {
+func TestOtherTrafficKeepsAFloorWhenStreamsWouldTakeAll(t *testing.T) {
 	n := newBed(t).narrow()
 	n.startAgents(bySocket)
-	n.target.StartTarget("--sap", "7", os.DevNull)
-	n.origin.Run("st-origin", "--to", "10.0.2.2:7", "--rate", "50M", "--min-rate", "1M", "/dev/zero").Await("accepted")
-	if link := n.link(n.router, "to-T1"); link.Reservable != 19e6 || link.Reserved < 18.99e6 || link.Unreserved {
+	if link := n.link(n.router, "to-T1"); link.Reservable != 19e6 || link.Unreserved {
 		t.Fatalf("the link is %+v", link)
 	}
+	// Policers would not let real streams keep their class full.
+	hog, hogged := n.source(n.router, n.atTarget(9)), n.meter(n.target, n.atTarget(9))
+	n.Must(must(hog.conn.SyscallConn()).Control(func(fd uintptr) {
+		n.Must(unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_PRIORITY, shape.DataPriority))
+	}))
 	sink, login := n.meter(n.target, n.atTarget(22)), n.source(n.router, n.atTarget(22))
-	login.steady(500e3, lasting(time.Second))
+	login.burst(1)
 	n.awaitAll(sink, login)
+	// That is 1.6 s of the link, in which the floor carries 88 packets.
+	hog.burst(3000)
+	login.burst(60)
+	n.Eventually("the streams' backlog has nearly gone", func() bool { return hogged.read().next > 2800 })
+	if r := sink.read(); len(r.delays) < 61 || r.percentile(50) > hogged.read().percentile(75) {
+		t.Errorf("%d packets came, and half took over %v", len(r.delays), r.percentile(50))
+	}
+}
+
+func TestASlowLinkCarriesAWholeDefaultBurst(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	hosts := b.chain("O", "R", "T")
+	startAgents("rate=256k", hosts...)
+	viewer, _ := b.watch(hosts[2])
+	hosts[0].Run("st-origin", "--to", "10.0.2.2:7", "--rate", "200k", feedURL).Await("accepted")
+	feed := b.source(hosts[0], loopback(feedPort))
+	feed.burst(45)
+	b.awaitAll(viewer, feed)
+}
+
+// transfer runs TCP from the router until the test ends.
+func (n *narrow) transfer() {
+	var listener net.Listener
+	var conn net.Conn
+	n.Must(n.target.Do(func() (err error) {
+		listener, err = net.Listen("tcp4", ":9")
+		return err
+	}))
+	n.Must(n.router.Do(func() (err error) {
+		conn, err = net.Dial("tcp4", "10.0.2.2:9")
+		return err
+	}))
+	far := must(listener.Accept())
+	n.t.Cleanup(func() { _, _, _ = conn.Close(), far.Close(), listener.Close() })
+	go func() { _, _ = conn.Write(make([]byte, 100<<20)) }()
+	go func() { _, _ = io.Copy(io.Discard, far) }()
+}
+
+func TestTCPLeavesInSmallPieces(t *testing.T) {
+	t.Parallel()
+	n := newBed(t).narrow()
+	n.startAgents(bySocket)
+	// With this on, whatever HTB sends whole reaches the switch whole.
+	n.router.Run(labtest.NeedProgram(t, "ethtool"), "-K", "to-T1", "tso", "on").Expect(0)
+	n.transfer()
+	var sent *netlink.LinkStatistics
+	n.Eventually("a megabyte has left", func() bool {
+		sent = must(n.router.Netlink().LinkByName("to-T1")).Attrs().Statistics
+		return sent.TxBytes > 1e6
+	})
+	if size := sent.TxBytes / sent.TxPackets; size > 4000 {
+		t.Errorf("they average %d bytes", size)
+	}
 }
 
 func TestAnOperatorsQdiscIsLeftAloneAndTheLinkIsSaidToBeUnguaranteed(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -108,7 +109,8 @@ func withstand(t testing.TB, flooder string, count int, recovery time.Duration, 
 	b.Wire(2, router, target)
 	origin.Via("10.0.1.2", 0, "default")
 	startAgents("rate=100M,encap=ip", origin, target)
-	router.StartAgent(append(limit, "--link", "to-*,rate=100M,encap=ip")...)
+	// Its answers to the flood would more than fill the link.
+	router.StartAgent(append(limit, "--link", "to-*,rate=10M,encap=ip")...)
 	viewer, receiver := target.Viewer(viewPort), target.StartTarget("--sap", "7", viewURL)
 	origin.Run("st-origin", "--to", "10.0.2.2:7", "--rate", "4M", "--burst", "2000000", "--recovery", recovery.String(), feedURL).Await("accepted")
 	feed := origin.Feed(feedPort)
@@ -124,12 +126,15 @@ func withstand(t testing.TB, flooder string, count int, recovery time.Duration, 
 	if drops := b.link(router, "to-lan").Drops; drops["DropLimits"]+drops["DropNoResrc"] == 0 {
 		t.Errorf("the flood was too weak to show anything: %v", drops)
 	}
+	if classes := b.tc(router, "-s class show dev to-lan"); regexp.MustCompile(`dropped [1-9]`).MatchString(classes) {
+		t.Errorf("messages to other neighbors were at risk:\n%s", classes)
+	}
 	return viewer.Reception().LongestGap, perSecond
 }
 
 func TestAControlFloodStarvesNeitherHellosNorData(t *testing.T) {
 	for name, flooder := range map[string]string{"from a bystander": "X", "from the previous hop": "O"} {
-		t.Run(name, func(t *testing.T) { withstand(t, flooder, 1_000_000, defaultRecovery, "--control-rate", "5000") })
+		t.Run(name, func(t *testing.T) { withstand(t, flooder, 1_000_000, defaultRecovery, "--control-rate", "20000") })
 	}
 }
 

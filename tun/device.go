@@ -8,6 +8,7 @@ package tun
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/vishvananda/netlink"
 
@@ -24,8 +25,7 @@ const (
 
 // Device is a TUN device. It goes away when it is closed or the process dies.
 type Device struct {
-	// Queues must each be read. All of a stream's packets go to one of them.
-	Queues []*Queue
+	queues []*Queue
 	link   netlink.Link
 }
 
@@ -41,13 +41,13 @@ func Open(name string, queues int) (*Device, error) {
 		if err != nil {
 			return nil, errors.Join(err, d.Close())
 		}
-		d.Queues = append(d.Queues, q)
+		d.queues = append(d.queues, q)
 	}
 	if err := d.configure(name); err != nil {
 		return nil, errors.Join(kernel.Explain("set up TUN device "+name, err, "CAP_NET_ADMIN"), d.Close())
 	}
 	if queues > 1 {
-		d.Queues[0].shareByHID()
+		d.queues[0].shareByHID()
 	}
 	return d, nil
 }
@@ -73,6 +73,9 @@ func (d *Device) configure(name string) (err error) {
 	return netlink.LinkSetUp(d.link)
 }
 
+// Queues must each be read. All of a stream's packets go to one of them.
+func (d *Device) Queues() []*Queue { return slices.Clone(d.queues) }
+
 // Name is the device's name.
 func (d *Device) Name() string { return d.link.Attrs().Name }
 
@@ -88,7 +91,7 @@ func (d *Device) Overruns() uint64 {
 
 // Close removes the device and wakes a blocked ReadBatch. Call Unsteer first.
 func (d *Device) Close() (err error) {
-	for _, q := range d.Queues {
+	for _, q := range d.queues {
 		err = errors.Join(err, q.close())
 	}
 	return err

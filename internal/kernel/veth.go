@@ -12,19 +12,19 @@ import (
 // setting has that effect alone.
 
 // ReceiveInOrder does the receiving end's part, if the interface is a veth.
-func ReceiveInOrder(name string) (undo func()) {
-	return setOffload(name, unix.ETHTOOL_GGRO, unix.ETHTOOL_SGRO, 1)
+func ReceiveInOrder(index int) (undo func()) {
+	return setOffload(index, unix.ETHTOOL_GGRO, unix.ETHTOOL_SGRO, 1)
 }
 
 // SendInOrder does the sending end's part, if the interface is a veth.
-func SendInOrder(name string) (undo func()) {
-	return setOffload(name, unix.ETHTOOL_GTSO, unix.ETHTOOL_STSO, 0)
+func SendInOrder(index int) (undo func()) {
+	return setOffload(index, unix.ETHTOOL_GTSO, unix.ETHTOOL_STSO, 0)
 }
 
 // setOffload does nothing where it lacks the permission: a qdisc needs that too.
-func setOffload(name string, get, set, wanted uint32) (undo func()) {
+func setOffload(index int, get, set, wanted uint32) (undo func()) {
 	var was uint32
-	changed := onVeth(name, func(fd int) (ok bool) {
+	changed := onVeth(index, func(fd int, name string) (ok bool) {
 		if was, ok = ethtool(fd, name, get, 0); ok && was != wanted {
 			_, ok = ethtool(fd, name, set, wanted)
 			return ok
@@ -33,7 +33,7 @@ func setOffload(name string, get, set, wanted uint32) (undo func()) {
 	})
 	return func() {
 		if changed {
-			onVeth(name, func(fd int) (ok bool) {
+			onVeth(index, func(fd int, name string) (ok bool) {
 				_, ok = ethtool(fd, name, set, was)
 				return ok
 			})
@@ -41,14 +41,21 @@ func setOffload(name string, get, set, wanted uint32) (undo func()) {
 	}
 }
 
-func onVeth(name string, work func(fd int) bool) bool {
+// onVeth looks the name up each time, for it may have changed.
+func onVeth(index int, work func(fd int, name string) bool) bool {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return false
 	}
 	defer func() { _ = unix.Close(fd) }()
+	request := &unix.Ifreq{}
+	request.SetUint32(uint32(index))
+	if unix.IoctlIfreq(fd, unix.SIOCGIFNAME, request) != nil {
+		return false
+	}
+	name := request.Name()
 	info, err := unix.IoctlGetEthtoolDrvinfo(fd, name)
-	return err == nil && unix.ByteSliceToString(info.Driver[:]) == "veth" && work(fd)
+	return err == nil && unix.ByteSliceToString(info.Driver[:]) == "veth" && work(fd, name)
 }
 
 func ethtool(fd int, name string, command, data uint32) (uint32, bool) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"net"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -147,8 +148,12 @@ func (h *Host) bridge(ports ...string) {
 	h.bed.Must(h.Bridge("br0", ports...))
 	h.bed.Must(h.Do(func() error {
 		for _, port := range ports {
-			kernel.ReceiveInOrder(port)
-			kernel.SendInOrder(port)
+			i, err := net.InterfaceByName(port)
+			if err != nil {
+				return err
+			}
+			kernel.ReceiveInOrder(i.Index)
+			kernel.SendInOrder(i.Index)
 		}
 		return nil
 	}))

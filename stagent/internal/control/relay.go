@@ -33,8 +33,8 @@ func (s *Server) relay(c *conn, into func() *forward.Stream, handle handler) {
 			return
 		}
 		if m != nil {
-			for wait := feeder.Flush(); wait > 0 && (m.Op == wire.Drop || m.Op == wire.Close); wait = feeder.Flush() {
-				time.Sleep(wait)
+			if feeder.Flush(); m.Op == wire.Drop || m.Op == wire.Close {
+				finishSending(feeder)
 			}
 			s.agent.Do(func(e *engine.Engine, now time.Duration) { handle(e, now, m) })
 			continue
@@ -45,6 +45,15 @@ func (s *Server) relay(c *conn, into func() *forward.Stream, handle handler) {
 			}
 		}
 	}
+}
+
+// finishSending gives what is held back a moment to reach targets that are leaving.
+func finishSending(feeder *forward.Feeder) {
+	end := time.Now().Add(time.Second)
+	for wait := feeder.Flush(); wait > 0 && wait < time.Until(end); wait = feeder.Flush() {
+		time.Sleep(wait)
+	}
+	feeder.Hurry()
 }
 
 // timedReader reads a connection, and does other work while it waits.

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net"
 	"os"
 	"os/user"
 	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -22,6 +25,10 @@ type Socket struct {
 	lock     *os.File
 	// Unclean is set if the last agent here did not stop in good order.
 	Unclean bool
+	// Interfaces are the indexes of those that this agent and its unclean
+	// forerunners have used.
+	Interfaces []int
+	running    bool
 }
 
 // Claim listens at path, for its owner and for group if that is not empty.
@@ -54,8 +61,7 @@ func (s *Socket) acquire(path string) (err error) {
 		// An agent that was stopping may have removed the file since we opened it.
 		held, err := s.lock.Stat()
 		if named, _ := os.Lstat(path + ".lock"); err == nil && named != nil && os.SameFile(held, named) {
-			s.Unclean = held.Size() > 0
-			return nil
+			return s.load()
 		}
 		if err = errors.Join(err, s.lock.Close()); err != nil {
 			return err
@@ -98,10 +104,38 @@ func share(path, group string) error {
 	return os.Chmod(path, 0o660)
 }
 
+// The lock file holds this word, if it applies, and interface indexes.
+const runningMark = "running"
+
+func (s *Socket) load() error {
+	text, err := io.ReadAll(s.lock)
+	for word := range strings.FieldsSeq(string(text)) {
+		if index, err := strconv.Atoi(word); err == nil {
+			s.Interfaces = append(s.Interfaces, index)
+		}
+		s.Unclean = s.Unclean || word == runningMark
+	}
+	s.running = s.Unclean
+	return err
+}
+
 // MarkRunning records that neighbors may from now on rely on this agent.
 func (s *Socket) MarkRunning() error {
-	_, err := s.lock.WriteAt([]byte("running\n"), 0)
+	if s.running {
+		return nil
+	}
+	s.running = true
+	_, err := fmt.Fprintln(s.lock, runningMark)
 	return err
+}
+
+// NoteInterface adds to Interfaces. If that cannot be saved, a crash leaves the
+// interface for an agent that uses it too.
+func (s *Socket) NoteInterface(index int) {
+	if !slices.Contains(s.Interfaces, index) {
+		s.Interfaces = append(s.Interfaces, index)
+		_, _ = fmt.Fprintln(s.lock, index)
+	}
 }
 
 // Release removes the socket and, after a clean stop, the mark.

@@ -8,6 +8,7 @@ import (
 	"unsafe"
 
 	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/resv"
 )
 
@@ -121,7 +122,7 @@ func (r *Rule) encode() (head rule, branches []branch) {
 	copy(head.to[:], r.To.AsSlice())
 	copy(head.group[:], r.Group.IP.AsSlice())
 	for _, b := range r.Branches {
-		next := branch{cell: b.Cell.index, index: uint32(b.Index), priority: resv.DataPriority, maxPacket: uint16(min(b.MaxPacket, 0xffff))}
+		next := branch{cell: b.Cell.index, index: uint32(b.Index), priority: shape.DataPriority, maxPacket: uint16(min(b.MaxPacket, 0xffff))}
 		binary.BigEndian.PutUint16(next.hid[:], b.HID)
 		if copy(next.header[:], b.Header) == len(next.header) {
 			next.inIP = 1

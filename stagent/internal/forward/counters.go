@@ -18,7 +18,7 @@ func (s *Stream) Count(out *status.Stream) {
 	out.Packets, out.Bytes = s.packets.Load()+kernel.Packets.Load(), s.bytes.Load()+kernel.Bytes.Load()
 	out.Path, out.Drops = "user", map[string]uint64{}
 	if e := s.current.Load(); e != nil && e.Rate != 0 {
-		if out.Burst = e.burst(e.Rate); e.inKernel {
+		if out.Burst = e.burst(); e.inKernel {
 			out.Path = "kernel"
 		}
 	}

@@ -11,12 +11,11 @@ const (
 	// smoothBurst is how far ahead of its rate a live stream may leave. Timers
 	// are good to about half of that.
 	smoothBurst = 2 * time.Millisecond
-	// catchUp is the pace at which a backlog leaves, relative to the rate. At 1,
-	// a source at its full rate would stay late for ever after one burst.
+	// A backlog leaves at catchUp times the rate, until it is maxLead ahead. At the
+	// rate alone, a source that uses all of it would stay late after every burst.
+	// The lead is within what any later policer allows.
 	catchUp = 1.125
-	// maxHold bounds the delay that smoothing adds. Later hops allow for the
-	// burst that may then be left.
-	maxHold = 250 * time.Millisecond
+	maxLead = 200 * time.Millisecond
 )
 
 // Feeder sends one local program's packets. It spreads out the bursts of a live
@@ -24,15 +23,15 @@ const (
 type Feeder struct {
 	worker Worker
 	now    func() time.Duration
-	// free is when all that has been admitted would have left at the smooth pace.
-	free time.Duration
-	held []heldPacket
+	// These are when all that has left would have, at the rate and at catchUp.
+	atRate, atCatchUp time.Duration
+	held              []heldPacket
+	heldSince         time.Duration
 }
 
 type heldPacket struct {
 	stream *Stream
 	packet scmp.Packet
-	until  time.Duration
 }
 
 // NewFeeder returns a feeder for one goroutine.
@@ -59,37 +58,57 @@ func (f *Feeder) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
 		}
 	case e.admit(packet, now) > 0:
 		s.overRate.Add(1)
+	case len(f.held) == 0 && f.due() <= now:
+		f.send(e, packet, now, now)
 	default:
-		f.smooth(e, packet, now)
+		if len(f.held) == 0 {
+			f.heldSince = now
+		}
+		f.held = append(f.held, heldPacket{s, bytes.Clone(packet)})
 	}
 	return wait
 }
 
-func (f *Feeder) smooth(e *entry, packet scmp.Packet, now time.Duration) {
-	start := min(max(f.free, now), now+smoothBurst+maxHold)
-	bits := 8 * (len(packet.Body()) + e.Overhead)
-	f.free = start + time.Duration(float64(bits)*float64(time.Second)/(catchUp*float64(max(1, e.Rate))))
-	if until := start - smoothBurst; until > now || len(f.held) > 0 {
-		f.held = append(f.held, heldPacket{e.stream, bytes.Clone(packet), until})
-	} else {
-		f.worker.send(e, packet, now)
-	}
+// due is when the next packet may leave.
+func (f *Feeder) due() time.Duration { return max(f.atCatchUp-smoothBurst, f.atRate-maxLead) }
+
+// send books the packet as leaving at its turn, so that a late timer costs no rate.
+func (f *Feeder) send(e *entry, packet scmp.Packet, turn, now time.Duration) {
+	takes := float64(8*(len(packet.Body())+e.Overhead)) * float64(time.Second) / float64(max(1, e.Rate))
+	f.atRate = max(f.atRate, turn) + time.Duration(takes)
+	f.atCatchUp = max(f.atCatchUp, turn) + time.Duration(takes/catchUp)
+	f.worker.send(e, packet, now)
 }
 
 // Flush sends all that is due. It returns how long until it must be called
 // again, or 0 if nothing is held back.
 func (f *Feeder) Flush() (again time.Duration) {
 	defer f.worker.writer.Flush()
-	for now := f.now(); len(f.held) > 0; f.held[0], f.held = (heldPacket{}), f.held[1:] {
-		next := f.held[0]
-		if next.until > now {
-			return next.until - now
-		}
-		if e := next.stream.current.Load(); e != nil && !e.leadsNowhere() {
-			f.worker.send(e, next.packet, now)
-		} else {
-			next.stream.noPath.Add(1)
+	for now := f.now(); len(f.held) > 0; f.release(now) {
+		if due := f.due(); due > now {
+			return due - now
 		}
 	}
 	return 0
+}
+
+// Hurry sends a small burst of what is held back, ahead of its turn. It is for
+// targets that are about to be dropped.
+func (f *Feeder) Hurry() {
+	for now, left := f.now(), minDefaultBurst; len(f.held) > 0 && left >= len(f.held[0].packet); f.release(now) {
+		left -= len(f.held[0].packet)
+	}
+	f.worker.writer.Flush()
+}
+
+func (f *Feeder) release(now time.Duration) {
+	// After a stall, no more than this is made up for.
+	const longestStall = 20 * time.Millisecond
+	next := f.held[0]
+	f.held[0], f.held = heldPacket{}, f.held[1:]
+	if e := next.stream.current.Load(); e != nil && !e.leadsNowhere() {
+		f.send(e, next.packet, max(f.due(), f.heldSince, now-longestStall), now)
+	} else {
+		next.stream.noPath.Add(1)
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 	"net"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -149,7 +150,7 @@ func TestAStreamOverItsRateLosesLowPrioritiesFirst(t *testing.T) {
 			worker.Originate(stream, packet(scmp.Header{HID: 4, Priority: priority}, 100).Data)
 		}
 	}
-	drain(worker)
+	worker.Hurry()
 	if local.byPriority[0] != 5 || local.byPriority[7] != 15 || counters(stream).Drops["over_rate"] != 10 {
 		t.Errorf("by priority, %v passed", local.byPriority)
 	}
@@ -204,7 +205,7 @@ func TestStreamsThatShareAReservationShareItsRate(t *testing.T) {
 					waits++
 				}
 			}
-			drain(worker)
+			worker.Hurry()
 			lost += counters(s).Drops["over_rate"]
 		}
 		if paced && (waits != 19 || lost != 0) || !paced && (waits != 0 || lost != 10) {
@@ -233,26 +234,21 @@ func TestWhatCameAtALowerRateOrTooEarlyDoesNotBlockAStream(t *testing.T) {
 	}
 }
 
-func drain(f *Feeder) {
-	for wait := f.Flush(); wait > 0; wait = f.Flush() {
-		time.Sleep(wait)
-	}
-}
-
-func TestABurstLeavesAtAboutTheRateAndNothingWaitsLong(t *testing.T) {
+func TestABurstLeavesAtAboutTheRateHoweverLarge(t *testing.T) {
 	// 1,000 bytes take a millisecond at the pace of a backlog.
 	const rate = 8e6 / catchUp
 	table, stream, local := NewTable(), &Stream{}, &sink{}
-	table.Set(stream, Rules{Origin: true, Rate: flowspec.Rate(math.Ceil(rate)), Burst: 1_000_000, Sinks: []Sink{local}})
+	table.Set(stream, Rules{Origin: true, Rate: flowspec.Rate(math.Ceil(rate)), Burst: 3_000_000, Sinks: []Sink{local}})
 	var now time.Duration
 	feeder, data := table.NewFeeder(), packet(scmp.Header{HID: 4}, 1000).Data
 	feeder.now = func() time.Duration { return now }
-	for range 500 {
+	for range 2500 {
 		feeder.Originate(stream, data)
 	}
-	for at, want := range []int{0: 3, 1: 4, 100: 103, 249: 252, 250: 500} {
+	// From 200 ms ahead of the rate, each takes 1.125 ms.
+	for at, want := range []int{0: 3, 1: 4, 100: 103, 1000: 1003, 2500: 2401, 2700: 2500} {
 		now = time.Duration(at) * time.Millisecond
-		if again := feeder.Flush(); want != 0 && (local.byPriority[0] != want || (again == 0) != (want == 500)) {
+		if again := feeder.Flush(); want != 0 && (local.byPriority[0] != want || (again == 0) != (want == 2500)) {
 			t.Errorf("by %v, %d packets have left, and the next is due in %v", now, local.byPriority[0], again)
 		}
 	}
@@ -260,7 +256,22 @@ func TestABurstLeavesAtAboutTheRateAndNothingWaitsLong(t *testing.T) {
 	if allocations := testing.AllocsPerRun(100, func() {
 		now += 2 * time.Millisecond
 		feeder.Originate(stream, data)
-	}); allocations != 0 || local.byPriority[0] != 601 {
+	}); allocations != 0 || local.byPriority[0] != 2601 {
 		t.Errorf("a steady source was held back: %d packets left, with %v allocations each", local.byPriority[0], allocations)
+	}
+}
+
+func TestAStatedBurstIsOfNoUseBeyondTheOriginOrToAFile(t *testing.T) {
+	for name, c := range map[string]struct {
+		rules Rules
+		want  int
+	}{"router": {Rules{}, 2 * minDefaultBurst / 1000}, "file": {Rules{Origin: true, Paced: true}, 1}} {
+		table, stream, local := NewTable(), &Stream{}, &sink{}
+		c.rules.Rate, c.rules.Burst, c.rules.Sinks, c.rules.HIDs, c.rules.From = 80, 8_000_000, []Sink{local}, []uint16{4}, previous
+		table.Set(stream, c.rules)
+		table.NewWorker().Forward(slices.Repeat([]encap.Packet{packet(scmp.Header{HID: 4}, 1000)}, 1000), noStrays(t))
+		if local.byPriority[0] != c.want {
+			t.Errorf("%s: %d packets passed", name, local.byPriority[0])
+		}
 	}
 }

@@ -1,6 +1,8 @@
 package forward
 
 import (
+	"cmp"
+	"math"
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
@@ -32,24 +34,35 @@ func (m *meter) adjust(bucket *resv.Bucket, to resv.Allowance, now time.Duration
 	m.last = to
 }
 
-// burst is the origin's allowance in bytes.
-func (r *Rules) burst(rate flowspec.Rate) int {
-	bytesIn := func(d time.Duration) int { return int(float64(rate) / 8 * d.Seconds()) }
-	switch {
-	case r.Paced:
-		return max(r.Burst, bytesIn(pacedBurstTime))
-	case r.Burst != 0:
+func bytesIn(d time.Duration, rate flowspec.Rate) int { return int(float64(rate) / 8 * d.Seconds()) }
+
+func defaultBurst(rate flowspec.Rate) int {
+	return max(minDefaultBurst, bytesIn(defaultBurstTime, rate))
+}
+
+// burst is how many bytes the stream may bring at once.
+func (r *Rules) burst() int {
+	if r.Origin && !r.Paced && r.Burst != 0 {
 		return r.Burst
 	}
-	return max(minDefaultBurst, bytesIn(defaultBurstTime))
+	return r.smoothedBurst(r.Rate)
+}
+
+// smoothedBurst is the allowance beyond the origin's Feeder. Stating a larger
+// one gains nothing there, or a stream could fill the queue that all share.
+func (r *Rules) smoothedBurst(rate flowspec.Rate) int {
+	if r.Paced {
+		return bytesIn(pacedBurstTime, rate)
+	}
+	return min(cmp.Or(r.Burst, math.MaxInt), defaultBurst(rate))
 }
 
 // allowances gives each priority its own depth in the one bucket: the highest
 // may dig twice as deep as the lowest, so a stream over its rate loses its low
-// priorities first (RFC 1190 section 4). Later hops allow more than the origin
-// does at any priority, so that a stream that conformed there loses nothing.
-func (r *Rules) allowances(rate flowspec.Rate) (all [priorities]resv.Allowance) {
-	burst, slack := r.burst(rate), time.Duration(0)
+// priorities first (RFC 1190 section 4). Later hops allow more than leaves the
+// origin at any priority, so that a stream that conformed there loses nothing.
+func (r *Rules) allowances(rate flowspec.Rate, burst int) (all [priorities]resv.Allowance) {
+	var slack time.Duration
 	_, span := resv.NewAllowance(rate, burst, 0).Terms()
 	if !r.Origin {
 		burst, slack = 2*burst, transitJitter

@@ -30,7 +30,7 @@ func (t *Table) share(b Branch, rules Rules, now time.Duration) *share {
 		// Having waited its turn, a packet must not be lost to another that did too.
 		rules.Origin = false
 	}
-	s := &share{p, rules.allowances(b.PoolRate)}
+	s := &share{p, rules.allowances(b.PoolRate, rules.smoothedBurst(b.PoolRate))}
 	p.adjust(&p.bucket, s.allowed[0], now)
 	return s
 }

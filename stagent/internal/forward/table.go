@@ -123,7 +123,7 @@ type branch struct {
 
 // Set puts rules in force for s.
 func (t *Table) Set(s *Stream, rules Rules) {
-	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate)}
+	e := &entry{Rules: rules, stream: s, allowed: rules.allowances(rules.Rate, rules.burst())}
 	now := time.Since(t.start)
 	find := s.branchFinder()
 	for _, b := range rules.Branches {
@@ -133,7 +133,7 @@ func (t *Table) Set(s *Stream, rules Rules) {
 			s.branches = append(s.branches, next.branchState)
 		}
 		if b.Rate < rules.Rate {
-			next.allowed = new(rules.allowances(b.Rate))
+			next.allowed = new(rules.allowances(b.Rate, rules.smoothedBurst(b.Rate)))
 			next.adjust(&next.bucket, next.allowed[0], now)
 		}
 		if b.Pool != 0 {
