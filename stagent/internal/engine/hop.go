@@ -44,7 +44,7 @@ type hop struct {
 	standing
 	membership
 	// accepted opens the hop to data: a CONNECT is fully answered, and by at
-	// least one ACCEPT (section 4.1).
+	// least one ACCEPT (section 4.1). It lasts while some target has accepted.
 	accepted bool
 }
 
@@ -240,6 +240,11 @@ func (e *Engine) detachAll(targets []*target, drain bool) {
 	}
 	if h.targets.len() > 0 {
 		e.agenda.shrunk.put(h, h)
+		if drain && h.forwarding() {
+			e.after(&h.timer, drainTime, func() { e.shutIfUnaccepted(h) })
+		} else if !h.timer.running() {
+			e.shutIfUnaccepted(h)
+		}
 		return
 	}
 	e.closeHop(h)
@@ -249,6 +254,22 @@ func (e *Engine) detachAll(targets []*target, drain bool) {
 	} else {
 		e.endDrain(h)
 	}
+}
+
+// shutIfUnaccepted stops the data on a hop whose targets are all yet to accept.
+// The next hop may never have heard of them, and so have freed the HID. After a
+// clean restart it would give that to another stream at once (R20).
+func (e *Engine) shutIfUnaccepted(h *hop) {
+	if !h.accepted {
+		return
+	}
+	for t := range h.targets.all() {
+		if t.acceptance != nil {
+			return
+		}
+	}
+	h.accepted = false
+	e.changed(h.stream)
 }
 
 func (e *Engine) closeHop(h *hop) {

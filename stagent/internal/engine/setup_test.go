@@ -275,3 +275,30 @@ func TestAnUnacknowledgedCloseIsReported(t *testing.T) {
 		settle
 	`)
 }
+
+// X may have freed the HID, since it has not heard of the target that is left.
+func TestAHopStopsItsDataWhenOnlyUnansweredTargetsAreLeft(t *testing.T) {
+	const adding = `
+		listen X X:2
+		open S X recovery=10s
+		settle
+		lose R>X CONNECT times=7
+		add S X:2
+		settle
+	`
+	const resumes = `
+		copies R second 0
+		settle 3s
+		data S reaches X:2
+	`
+	play(t, line, adding, `
+		leave X
+		settle
+	`, resumes)
+	play(t, line, adding, `
+		drop S X
+		settle 900ms
+		copies R second 1
+		settle 200ms
+	`, resumes)
+}
