@@ -122,12 +122,14 @@ func (nb *neighbor) sendsOn() Carrier {
 }
 
 // maxPacket is the largest ST packet that reaches nb.
-func (nb *neighbor) maxPacket() int {
+func (nb *neighbor) maxPacket() int { return nb.maxPacketOn(nb.sendsOn()) }
+
+func (nb *neighbor) maxPacketOn(carrier Carrier) int {
 	mtu := nb.link.MTU
 	if nb.pathMTU != 0 {
 		mtu = min(mtu, nb.pathMTU)
 	}
-	return min(mtu, 0xffff) - nb.sendsOn().headerLen()
+	return min(mtu, 0xffff) - carrier.headerLen()
 }
 
 // neighborFailed breaks every stream shared with nb.

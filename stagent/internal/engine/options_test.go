@@ -183,3 +183,32 @@ func TestUserDataThatFitsNoPacketIsRefused(t *testing.T) {
 		empty R X
 	`)
 }
+
+// IP would add 20 bytes to each packet, for which nothing is reserved.
+func TestAReverseStreamKeepsTheCarrierThatItWasAdmittedWith(t *testing.T) {
+	s := play(t, `
+		net sx 10.0.1.0/24 S.1 X.2 auto
+		listen S X
+		open S X reverse=16k
+		settle
+		reserved X sx 18.2k
+	`)
+	// X surveys S for a stream of its own, and its native probes are lost.
+	s.network("sx").noNative = true
+	s.play(`
+		open X S
+		X>S CONNECT S carrier=ip
+		settle
+	`)
+	s.network("sx").noNative = false
+	s.play(`
+		change S rate=32k
+		settle
+		reply X reaches S
+	`)
+	for _, flow := range s.node("X").flows {
+		if flow.Feeder != 0 && flow.Branches[0].Carrier.String() != "native" {
+			t.Errorf("the reverse stream goes by %v", flow.Branches[0].Carrier)
+		}
+	}
+}

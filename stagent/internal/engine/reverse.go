@@ -20,6 +20,9 @@ type reverse struct {
 	spec flowspec.Spec
 	// in is the HID that the next hop sends with, and out the one that we do.
 	in, out uint16
+	// carrier is the one that the reservation was counted for. The neighbor's may
+	// change: a previous hop is not surveyed until some stream is routed to it.
+	carrier Carrier
 	share
 }
 
@@ -52,7 +55,7 @@ func (e *Engine) openReverse(t *target, in *inbound) (refusal, bool) {
 	if !ok {
 		return refusal{reason: scmp.CantGetResrc, nextHop: nb.Addr}.saying("no room for the reverse stream, only for %v", spec.Rate()), false
 	}
-	r := &reverse{id: StreamID(e.newID()), target: t, spec: spec, out: uint16(out)}
+	r := &reverse{id: StreamID(e.newID()), target: t, spec: spec, out: uint16(out), carrier: nb.sendsOn()}
 	t.reverse, r.reverse, r.need = r, r, s.needFor(spec, b.offer.Overhead)
 	e.enter(&r.share, b.claim(), nb.link, pool)
 	e.reverseChanged(r)
@@ -123,7 +126,7 @@ func (r *reverse) flow() Flow {
 		return f
 	}
 	nb := s.up.neighbor
-	f.Branches = []Branch{{To: nb.Via, Carrier: nb.sendsOn(), HID: r.out, MaxPacket: nb.maxPacket(), Rate: f.Rate}}
+	f.Branches = []Branch{{To: nb.Via, Carrier: r.carrier, HID: r.out, MaxPacket: nb.maxPacketOn(r.carrier), Rate: f.Rate}}
 	r.claim.shareOut(&f.Branches[0])
 	return f
 }
