@@ -19,6 +19,9 @@ const (
 	// minHIDRest is the least time before a freed HID is used again. It outlasts
 	// a CONNECT that the previous hop may be sending on the link that we closed.
 	minHIDRest = 10 * time.Second
+	// proposalPatience is how long a stream goes without a HID before its previous
+	// hop is asked about it. It outlasts the retries of a HID-CHANGE.
+	proposalPatience = 5 * time.Second
 )
 
 // RequestHID asks the previous hop to move a stream to another HID (section
@@ -101,6 +104,18 @@ func (e *Engine) answerProposal(s *stream, in *inbound) {
 	}
 }
 
+// awaitHID checks that the previous hop still has s, for as long as s has no HID.
+// No ACCEPT goes upstream until then, so nothing else would reveal that the
+// CONNECT was a stray copy of one that its sender has given up.
+func (e *Engine) awaitHID(s *stream) {
+	if len(s.hids) == 0 && !s.hidTimer.running() {
+		e.after(&s.hidTimer, proposalPatience, func() {
+			e.checkLink(s.up)
+			e.awaitHID(s)
+		})
+	}
+}
+
 // claimHID takes id for s, or any free HID if id is 0.
 func (e *Engine) claimHID(s *stream, id uint16) (claimed uint16, ok bool) {
 	switch {
@@ -113,6 +128,7 @@ func (e *Engine) claimHID(s *stream, id uint16) (claimed uint16, ok bool) {
 	}
 	if ok {
 		s.hids, e.byHID[id] = append(s.hids, id), s
+		e.stop(&s.hidTimer)
 		e.changed(s)
 	}
 	return id, ok

@@ -65,6 +65,7 @@ func (e *Engine) onConnect(in *inbound) {
 	default:
 		e.ack(in, v)
 	}
+	e.awaitHID(s)
 }
 
 // vetConnect finds the faults for which a CONNECT is ignored as a whole.

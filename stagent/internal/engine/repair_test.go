@@ -263,3 +263,23 @@ func TestAStoppingHostEndsItsStreams(t *testing.T) {
 		empty S R
 	`)
 }
+
+// The second stream keeps the HELLOs coming, so they reveal nothing.
+func TestAStreamThatIsNeverOfferedAnotherHIDIsDropped(t *testing.T) {
+	play(t, `
+		net sx 10.0.1.0/24 S.1 X.2
+		listen X X:2
+		busy X 100
+		propose S>X 100
+		open S X
+		crash S
+		start S
+		open S X:2 as=second
+		S hears accepted X:2
+		... X>S STATUS at=5s
+		X hears suspended STAgentFailure
+		close second
+		settle 30s
+		empty
+	`)
+}

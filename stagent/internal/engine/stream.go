@@ -28,6 +28,7 @@ type stream struct {
 	hids       []uint16
 	lastHIDRef stamp
 	rejections int
+	hidTimer   *timer
 	recovery   time.Duration
 	// group is where the previous hop may multicast the data.
 	group    Group
@@ -169,6 +170,7 @@ func (e *Engine) retireIfEmpty(s *stream) {
 	}
 	if s.ended = true; s.up != nil {
 		e.closeLink(s.up)
+		e.stop(&s.hidTimer)
 	}
 	if rest := slices.DeleteFunc(e.byName[s.name], func(other *stream) bool { return other == s }); len(rest) > 0 {
 		e.byName[s.name] = rest
