@@ -283,3 +283,23 @@ func TestAStreamThatIsNeverOfferedAnotherHIDIsDropped(t *testing.T) {
 		empty
 	`)
 }
+
+// The error is from X as it stopped, and the ACCEPT from X after its restart.
+func TestAFirstConnectThatIsBothAcceptedAndRejectedIsMadeAgain(t *testing.T) {
+	play(t, `
+		net sx 10.0.1.0/24 S.1 X.2
+		stop X
+		open S X
+		net sx delay=1500ms
+		X>S ERROR-IN-REQUEST STAgentFailure
+		net sx delay=0s
+		start X
+		listen X
+		lose X>S HID-APPROVE
+		X>S HID-APPROVE lost
+		X>S ACCEPT X
+		S hears accepted X within=1600ms
+		data S reaches X
+		settle
+	`)
+}

@@ -108,6 +108,10 @@ func (e *Engine) batchRejected(h *hop, b *batch, reply *scmp.Message) {
 	switch {
 	case b.Op == scmp.Change:
 		e.abandon(h, targets, why)
+	case b.proposesHID() && h.remote != 0:
+		// It took one copy of the first CONNECT and rejected another, so it restarted
+		// in between. What it holds now is unknown, and no HID was agreed.
+		e.vlinkLost(h.vlink)
 	case reply.Reason == scmp.StreamExists || reply.Reason == scmp.RouteLoop:
 		listed := lookUp(&h.targets, reply.Targets())
 		for _, t := range targets {
