@@ -78,7 +78,7 @@ type Engine struct {
 	requests  map[requestKey]*request
 	replies   expiring[replyKey, []byte]
 	withdrawn expiring[withdrawnKey, uint16]
-	refusedBy expiring[refusedKey, refusal]
+	refusedBy expiring[refusedKey, deadEnd]
 	chased    expiring[globalKey, struct{}]
 	probes    expiring[uint16, probe]
 	lastProbe uint16
@@ -112,7 +112,7 @@ func New(c Config) *Engine {
 		suspended:  map[globalKey]*delivery{},
 	}
 	e.replies.life, e.withdrawn.life, e.chased.life, e.probes.life = memory, memory, memory, memory
-	e.refusedBy.life = refusalMemory
+	e.refusedBy.life = endToEndTimeout
 	// Random starts keep a restarted agent clear of what its neighbors remember.
 	e.vlids.last, e.nameIDs.last, e.groupIDs.last, e.lastProbe = e.random16(), e.random16(), e.random16(), e.random16()
 	return e

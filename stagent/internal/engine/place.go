@@ -30,6 +30,21 @@ const maxIPRoute = 9
 // a search from exploring one dead end by many paths (section 3.7.2).
 const refusalMemory = 500 * time.Millisecond
 
+// deadEnd is a next hop's refusal of a target that came from a previous hop.
+type deadEnd struct {
+	why  refusal
+	from Via
+	at   time.Duration
+}
+
+// holdsFor reports whether d spares asking again for s. In a dense mesh a search
+// for room outlasts refusalMemory, and would go on to try every path. It comes
+// back by other previous hops, whereas a new attempt comes by the same one, so
+// for those others a lack of room holds as long as a search can last.
+func (d deadEnd) holdsFor(s *stream, now time.Duration) bool {
+	return now-d.at < refusalMemory || d.why.reason == scmp.CantGetResrc && !s.comesFrom(d.from)
+}
+
 type refusedKey struct {
 	name scmp.Name
 	targetKey
@@ -150,7 +165,8 @@ func (e *Engine) objection(t *target, via Via) (refusal, bool) {
 		// A program that asks again means it.
 		return refusal{}, false
 	}
-	return e.refusedBy.get(e.now, t.refusedKey(via))
+	known, ok := e.refusedBy.get(e.now, t.refusedKey(via))
+	return known.why, ok && known.holdsFor(t.stream, e.now)
 }
 
 // hasNews reports whether the search has met a real obstacle. The origin should

@@ -126,8 +126,8 @@ func (e *Engine) onRefuse(in *inbound) {
 		case why.reason == scmp.StreamExists:
 			e.insist(t, why)
 		case t.mayGoAround(why):
-			if t.acceptance == nil {
-				e.refusedBy.put(e.now, t.refusedKey(v.neighbor.Via), why)
+			if up := t.stream.up; t.acceptance == nil && up != nil {
+				e.refusedBy.put(e.now, t.refusedKey(v.neighbor.Via), deadEnd{why, up.neighbor.Via, e.now})
 			}
 			e.reroute([]*target{t}, why)
 		default:

@@ -181,3 +181,16 @@ func TestOnlyTheClashingTargetsOfAConnectWait(t *testing.T) {
 		empty U
 	`)
 }
+
+func TestASearchOfADenseMeshEndsInTimeToNameTheObstacle(t *testing.T) {
+	play(t, `
+		net sa 10.0.1.0/24 S.1 A.2
+		net m1 10.0.2.0/24 A.1 B.2 C.3 D.4 E.5 F.6 G.7 J.8 delay=2ms
+		net m2 10.0.3.0/24 A.1 B.2 C.3 D.4 E.5 F.6 G.7 J.8 delay=2ms
+		net jx 10.0.4.0/24 J.1 X.2 rate=50k
+		listen X
+		open S X
+		S hears refused X CantGetResrc by=J next=X
+		settle
+	`)
+}
