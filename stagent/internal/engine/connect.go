@@ -116,11 +116,12 @@ func (e *Engine) clashes(in *inbound, v *vlink, wanted []scmp.Target) []*target 
 }
 
 // rejectClash lists the clashing targets. If this agent is itself asking a next
-// hop for them, its own CONNECT has come round, and waiting will not help. It
-// then names that next hop, which spares the sender its retries.
+// hop for them, its own CONNECT has come round, and waiting will not help. Nor
+// will it at the origin, which has no previous hop to lose. It then names that
+// next hop, which spares the sender its retries.
 func (e *Engine) rejectClash(in *inbound, clashing []*target) {
 	params, _ := scmp.Lists(namesOf(clashing), in.from.maxPacket())
-	if !slices.ContainsFunc(clashing, func(t *target) bool { return t.hop == nil || t.acceptance != nil }) {
+	if !slices.ContainsFunc(clashing, func(t *target) bool { return t.hop == nil || t.acceptance != nil && t.stream.up != nil }) {
 		params = append(params, scmp.NextHop{Addr: clashing[0].hop.neighbor.Addr})
 	}
 	e.reject(in, scmp.StreamExists, params...)

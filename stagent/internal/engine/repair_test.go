@@ -303,3 +303,29 @@ func TestAFirstConnectThatIsBothAcceptedAndRejectedIsMadeAgain(t *testing.T) {
 		settle
 	`)
 }
+
+// R's other routes lead back to agents that the stream has already passed.
+func TestARepairThatMeetsItsOwnPathWaitsOnceAtMost(t *testing.T) {
+	const chain = `
+		net sa 10.0.1.0/24 S.1 A.2
+		net ab 10.0.2.0/24 A.1 B.2
+		net bc 10.0.3.0/24 B.1 C.2
+		net cr 10.0.4.0/24 C.1 R.2
+		net rx 10.0.5.0/24 R.1 X.2
+		net back 10.0.6.0/24 R.1 S.2 A.3 B.4
+		route S X A
+		route A X B
+		route B X C
+		route C X R
+		listen X
+		open S X
+		settle 1s
+	`
+	for _, c := range []struct{ routes, when string }{{"S", "0s"}, {"A B", "3s"}} {
+		play(t, chain, "route R X X "+c.routes, `
+			cut rx
+			S hears refused X IntfcFailure at=`+c.when+`
+			settle
+		`)
+	}
+}

@@ -148,7 +148,8 @@ func (e *Engine) retry(t *target, wait time.Duration, why refusal) {
 
 // insist keeps asking for a target that the next hop already serves another
 // way. If that way has failed, the next hop will soon notice; if it has not,
-// this is a loop (R1, R22).
+// this is a loop (R1, R22). One wait serves the whole search, since by its end
+// every agent has had the time to notice.
 func (e *Engine) insist(t *target, why refusal) {
 	if t.search.insistUntil == 0 {
 		t.search.insistUntil = e.now + t.spec.Recovery() + time.Second
@@ -157,7 +158,6 @@ func (e *Engine) insist(t *target, why refusal) {
 		e.placeAfter(t, max(minRetryPeriod, 2*t.hop.neighbor.mean))
 		return
 	}
-	t.search.insistUntil = 0
 	e.tryElsewhere([]*target{t}, refusal{reason: scmp.RouteLoop, nextHop: why.detector})
 }
 
