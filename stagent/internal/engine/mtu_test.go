@@ -125,3 +125,20 @@ func TestARepairTakesANarrowerRouteInSmallerPackets(t *testing.T) {
 		settle
 	`)
 }
+
+func TestAReverseStreamHasAnOldPathMTUMeasuredAgain(t *testing.T) {
+	play(t, `
+		net sx 10.0.1.0/24 S.1 X.2 peer path-mtu=180
+		listen S X
+		open X S size=100
+		settle 11s
+		net sx path-mtu=1500
+		open S X reverse=16k
+		S hears refused X CantGetResrc by=X
+		settle
+		add S X
+		S hears accepted X
+		reply X reaches S
+		settle
+	`)
+}

@@ -49,6 +49,10 @@ func (e *Engine) openReverse(t *target, in *inbound) (refusal, bool) {
 	case spec.Precedence > nb.link.MaxPrecedence:
 		return tooHigh(nb.link), false
 	}
+	if e.hinderedByOldMTU(nb, spec.Size()+s.headerLen()) {
+		// This CONNECT is judged by the old figure, and the next by the new.
+		e.startSurvey(nb)
+	}
 	pool := poolFor(groupsIn[scmp.RGroup](in.Params), nb)
 	b := s.bidFor(spec, nb, 0, func() *claim { return nb.link.pools[pool] })
 	spec, ok := e.makeRoom(b)

@@ -55,8 +55,14 @@ func (nb *neighbor) needsSurvey() bool {
 
 // doubtsPathMTU reports whether t is worth a new survey. A repair cannot wait for one.
 func (e *Engine) doubtsPathMTU(t *target, nb *neighbor) bool {
-	narrow := nb.pathMTU != 0 && nb.pathMTU < nb.link.MTU && t.spec.Size()+t.stream.headerLen() > nb.maxPacket()
-	return narrow && !t.repairing() && e.now-nb.surveyedAt > pathMTULife
+	return !t.repairing() && e.hinderedByOldMTU(nb, t.spec.Size()+t.stream.headerLen())
+}
+
+// hinderedByOldMTU reports whether an ST packet of size exceeds a path MTU that
+// is no longer believed.
+func (e *Engine) hinderedByOldMTU(nb *neighbor, size int) bool {
+	narrow := nb.pathMTU != 0 && nb.pathMTU < nb.link.MTU && size > nb.maxPacket()
+	return narrow && e.now-nb.surveyedAt > pathMTULife
 }
 
 func (e *Engine) startSurvey(nb *neighbor) *survey {
