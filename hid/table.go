@@ -13,8 +13,3 @@ func (t *Table[Entry]) Get(id uint16) *Entry { return t.entries[id].Load() }
 
 // Set replaces the entry for id; nil removes it.
 func (t *Table[Entry]) Set(id uint16, entry *Entry) { t.entries[id].Store(entry) }
-
-// Lanes is the most that an agent divides data into, by HID modulo their number.
-// A stream whose new HID leaves the same remainder as the old one stays with one
-// reader, and so in order.
-const Lanes = 4

@@ -9,7 +9,6 @@ import (
 	"sync"
 
 	"github.com/st2-net/st2/encap"
-	"github.com/st2-net/st2/hid"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
@@ -26,7 +25,7 @@ type batchReader interface {
 // lanes is how many goroutines share the data from each source. Half of the
 // cores are left for the kernel, which does as much work for each packet.
 func lanes() (count int) {
-	for count = 1; count < hid.Lanes && 4*count <= runtime.GOMAXPROCS(0); {
+	for count = 1; count < engine.Lanes && 4*count <= runtime.GOMAXPROCS(0); {
 		count *= 2
 	}
 	return count

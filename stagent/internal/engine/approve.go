@@ -46,7 +46,7 @@ func (e *Engine) freeInLane(s *stream) uint16 {
 	const attempts = 64
 	id := e.random16()
 	for i := 0; i < attempts && len(s.hids) > 0; i++ {
-		if id = e.random16()/hid.Lanes*hid.Lanes + s.hids[0]%hid.Lanes; e.hids.Take(id) {
+		if id = e.random16()/Lanes*Lanes + s.hids[0]%Lanes; e.hids.Take(id) {
 			e.hids.Release(id)
 			break
 		}

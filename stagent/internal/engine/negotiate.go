@@ -18,6 +18,11 @@ const (
 	multicastRounds = 4
 )
 
+// Lanes is the most that an agent divides data into, by HID modulo their number.
+// A stream whose new HID leaves the same remainder as the old one stays with one
+// reader, and so in order.
+const Lanes = 4
+
 // negotiation agrees on one HID with a set of next hops: those of a multicast,
 // or else just one. It goes in rounds, each of which waits for all of them.
 type negotiation struct {
@@ -93,7 +98,7 @@ func (e *Engine) pick(h *hop, suggested uint16) uint16 {
 func (e *Engine) chooseHID(n *negotiation, hints []scmp.FreeHIDs) uint16 {
 	unusable := n.unusable()
 	usable := func(id uint16) bool { return !slices.Contains(unusable, id) }
-	keepsOrder := func(id uint16) bool { return usable(id) && (n.hid == 0 || id%hid.Lanes == n.hid%hid.Lanes) }
+	keepsOrder := func(id uint16) bool { return usable(id) && (n.hid == 0 || id%Lanes == n.hid%Lanes) }
 	id, ok := hid.Choose(hints, keepsOrder)
 	if !ok {
 		id, ok = hid.Choose(hints, usable)
