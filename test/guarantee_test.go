@@ -139,9 +139,9 @@ func TestAStreamLosesNothingToBulkTrafficAndASecondIsRefused(t *testing.T) {
 
 func BenchmarkGuarantee(b *testing.B) {
 	const flood, lasts = 100e6, 10 * time.Second
-	show := func(name string, r reading, bulk flowspec.Rate) {
-		fmt.Printf("%-18s lost %5.1f%%  median %6.2f ms  99th percentile %6.2f ms  the flood gets %v\n", name,
-			100*(1-float64(len(r.delays))/float64(r.next)), r.percentile(50).Seconds()*1000, r.percentile(99).Seconds()*1000, bulk)
+	show := func(name string, r reading, other any) {
+		fmt.Printf("%-18s lost %5.1f%%  median %6.2f ms  99th percentile %6.2f ms  other traffic: %v\n", name,
+			100*(1-float64(len(r.delays))/float64(r.next)), r.percentile(50).Seconds()*1000, r.percentile(99).Seconds()*1000, other)
 	}
 	b.Run("plain", func(b *testing.B) {
 		n := newBed(b).narrow()
@@ -157,7 +157,7 @@ func BenchmarkGuarantee(b *testing.B) {
 		feed := n.source(n.origin, loopback(feedPort))
 		feed.steady(8e6, lasting(lasts))
 		r := n.awaitAll(viewer, feed)
-		if show("reserved, with TCP", r, 0); r.percentile(99) >= 5*time.Millisecond {
+		if show("reserved, eBPF", r, "TCP"); r.percentile(99) >= 5*time.Millisecond {
 			b.Error("the 99th percentile is not under 5 ms")
 		}
 	})
