@@ -1,5 +1,5 @@
 // Package resv shares out a link's bandwidth. A Ledger decides which streams
-// are admitted, and a Bucket holds each to what it was promised.
+// are admitted.
 package resv
 
 import (

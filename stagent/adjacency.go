@@ -8,10 +8,10 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/internal/shape"
-	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 const (
@@ -33,7 +33,7 @@ type adjacency struct {
 	mac, arp encap.MAC
 	// inUse is set once a forwarding entry depends on it.
 	inUse   bool
-	replies resv.Bucket
+	replies token.Bucket
 
 	unsent    []engine.Packet
 	resolving time.Time
@@ -161,7 +161,7 @@ func isReply(op scmp.Op) bool {
 // our answers. Our own requests are few at a time.
 func (h *host) mayReply(l *link, a *adjacency, size int) bool {
 	const burst = 64 << 10
-	allowed := resv.NewAllowance(shape.ReplyRate(l.capacity), burst, 0)
+	allowed := token.NewAllowance(shape.ReplyRate(l.capacity), burst, 0)
 	return l.Peer || l.capacity == 0 || a.replies.Take(allowed, time.Since(h.start), etherHeaderLen+ipHeaderLen+size) == 0
 }
 

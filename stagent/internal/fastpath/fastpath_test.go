@@ -12,7 +12,7 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 func TestTheObjectMatchesItsSourceAndOurLayouts(t *testing.T) {
@@ -45,7 +45,7 @@ func TestLinesRunOutRestAndComeBack(t *testing.T) {
 		p.NewCell()
 	}
 	cell := p.NewCell()
-	r := Rule{Cell: cell, Allowed: &[8]resv.Allowance{}, Branches: []Branch{{Cell: cell, HID: 5}, {Cell: cell, HID: 6}}}
+	r := Rule{Cell: cell, Allowed: &[8]token.Allowance{}, Branches: []Branch{{Cell: cell, HID: 5}, {Cell: cell, HID: 6}}}
 	for range 3 {
 		if !p.Set(4, r) {
 			t.Fatal("a rule that fits was refused, or took more room when it was set again")

@@ -27,7 +27,7 @@ enum {
 	ST_STAMPED_LEN = 16,
 	// The helper that makes room for an IP header refuses much longer frames.
 	MAX_FRAME = 15000,
-	// As in package resv.
+	// As in package token.
 	FRACTION_BITS = 14,
 	// One in so many packets is sent in the way that shows a failure.
 	SAMPLE = 64,
@@ -182,7 +182,7 @@ INLINE enum sender sender_of(const struct __sk_buff *skb, const struct packet *p
 	return same ? PREVIOUS_HOP : WRONG_SENDER;
 }
 
-// conforms is resv.Bucket's Take.
+// conforms is token.Bucket's Take.
 INLINE int conforms(struct cell *c, const struct rule *r, __u32 priority, __u64 bytes)
 {
 	// The coarse clock lags by milliseconds, and routers allow for far more jitter.

@@ -4,7 +4,7 @@ import (
 	"structs"
 	"sync/atomic"
 
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 // The structures of forward.bpf.c. Each fills at most one line.
@@ -16,7 +16,7 @@ const lineSize = 64
 type Cell struct {
 	_ structs.HostLayout
 
-	Bucket                                                    resv.Bucket
+	Bucket                                                    token.Bucket
 	Packets, Bytes, OverRate, WrongSender, TooBig, SendFailed atomic.Uint64
 
 	index uint32

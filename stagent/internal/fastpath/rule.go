@@ -9,7 +9,7 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/internal/shape"
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 // MaxBranches is the most copies that a Rule can make.
@@ -26,7 +26,7 @@ type Rule struct {
 	// Each is charged its payload plus Overhead, against the allowance for its Pri.
 	// Those must deepen in even steps.
 	Overhead int
-	Allowed  *[8]resv.Allowance
+	Allowed  *[8]token.Allowance
 	Branches []Branch
 }
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 const (
@@ -24,12 +24,12 @@ const (
 
 // meter is a bucket, and the allowance that it was last used with.
 type meter struct {
-	bucket resv.Bucket
-	last   resv.Allowance
+	bucket token.Bucket
+	last   token.Allowance
 }
 
 // adjust keeps what was owed at a low rate from blocking a stream at a high one.
-func (m *meter) adjust(bucket *resv.Bucket, to resv.Allowance, now time.Duration) {
+func (m *meter) adjust(bucket *token.Bucket, to token.Allowance, now time.Duration) {
 	bucket.Convert(m.last, to, now)
 	m.last = to
 }
@@ -61,15 +61,15 @@ func (r *Rules) smoothedBurst(rate flowspec.Rate) int {
 // may dig twice as deep as the lowest, so a stream over its rate loses its low
 // priorities first (RFC 1190 section 4). Later hops allow more than leaves the
 // origin at any priority, so that a stream that conformed there loses nothing.
-func (r *Rules) allowances(rate flowspec.Rate, burst int) (all [priorities]resv.Allowance) {
+func (r *Rules) allowances(rate flowspec.Rate, burst int) (all [priorities]token.Allowance) {
 	var slack time.Duration
-	_, span := resv.NewAllowance(rate, burst, 0).Terms()
+	_, span := token.NewAllowance(rate, burst, 0).Terms()
 	if !r.Origin {
 		burst, slack = 2*burst, transitJitter
 	}
 	step := (span + priorities - 2) / (priorities - 1)
 	for priority := range all {
-		all[priority] = resv.NewAllowance(rate, burst, slack+time.Duration(priority)*step)
+		all[priority] = token.NewAllowance(rate, burst, slack+time.Duration(priority)*step)
 	}
 	return all
 }

@@ -3,7 +3,7 @@ package forward
 import (
 	"time"
 
-	"github.com/st2-net/st2/resv"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 // pool polices the sum of the streams that share one reservation, so that
@@ -16,7 +16,7 @@ type pool struct {
 // share is one branch's access to a pool.
 type share struct {
 	*pool
-	allowed [priorities]resv.Allowance
+	allowed [priorities]token.Allowance
 }
 
 func (t *Table) share(b Branch, rules Rules, now time.Duration) *share {
@@ -45,7 +45,7 @@ func (t *Table) unshare(id uint64) {
 func (e *entry) turn(now time.Duration) (wait time.Duration) {
 	for i := range e.copies {
 		if b := &e.copies[i]; b.shared != nil {
-			wait = max(wait, b.shared.bucket.Take(resv.NewAllowance(b.PoolRate, 0, pacedBurstTime), now, 0))
+			wait = max(wait, b.shared.bucket.Take(token.NewAllowance(b.PoolRate, 0, pacedBurstTime), now, 0))
 		}
 	}
 	return wait

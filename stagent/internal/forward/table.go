@@ -13,9 +13,9 @@ import (
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/hid"
-	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/fastpath"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 // Table holds the entries of all streams.
@@ -106,9 +106,9 @@ type branchState struct {
 type entry struct {
 	Rules
 	stream *Stream
-	bucket *resv.Bucket
+	bucket *token.Bucket
 	// allowed is indexed by priority.
-	allowed  [priorities]resv.Allowance
+	allowed  [priorities]token.Allowance
 	copies   []branch
 	inKernel bool
 }
@@ -117,7 +117,7 @@ type branch struct {
 	Branch
 	*branchState
 	// allowed is set only on a branch that reserved less than the stream sends.
-	allowed *[priorities]resv.Allowance
+	allowed *[priorities]token.Allowance
 	shared  *share
 }
 

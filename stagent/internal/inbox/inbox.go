@@ -13,8 +13,8 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/flowspec"
-	"github.com/st2-net/st2/resv"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/token"
 )
 
 const (
@@ -57,7 +57,7 @@ type Inbox struct {
 	Ready chan struct{}
 
 	now                       func() time.Duration
-	messages, hellos, decline resv.Allowance
+	messages, hellos, decline token.Allowance
 
 	mu      sync.Mutex
 	senders map[senderKey]*sender
@@ -79,7 +79,7 @@ type sender struct {
 	queued int
 	recent bool
 
-	messages, hellos, decline resv.Bucket
+	messages, hellos, decline token.Bucket
 }
 
 // New returns an inbox that takes rate messages a second from each sender.
@@ -93,7 +93,9 @@ func New(rate int) *Inbox {
 }
 
 // perSecond counts each message as a byte, and allows a second's worth at once.
-func perSecond(count int) resv.Allowance { return resv.NewAllowance(flowspec.Rate(8*count), count, 0) }
+func perSecond(count int) token.Allowance {
+	return token.NewAllowance(flowspec.Rate(8*count), count, 0)
+}
 
 // ClaimedSender is a control packet's SenderIPAddress, if it is long enough to have one.
 func ClaimedSender(p *encap.Packet) netip.Addr {

@@ -1,4 +1,5 @@
-package resv
+// Package token is the token bucket behind every policer and rate limit.
+package token
 
 import (
 	"sync/atomic"
