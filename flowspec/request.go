@@ -21,7 +21,8 @@ type Request struct {
 	Size int `json:"size"`
 	// MinSize is the smallest Size that will do; 0 means Size.
 	MinSize int `json:"min_size,omitempty"`
-	// Burst is how many bytes may be sent at once; 0 leaves it to the agents.
+	// Burst is how many bytes a live source may hand to its agent at once, to be
+	// spread out; 0 leaves it to the agent.
 	Burst int `json:"burst,omitempty"`
 	// Recovery is how long a failure may take to be found and repaired;
 	// 0 means two seconds.
