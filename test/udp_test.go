@@ -78,7 +78,7 @@ func TestAFeedOverItsRateIsHeldToItAndReported(t *testing.T) {
 	startAgents("", hosts...)
 	receiver := hosts[2].StartTarget("--sap", "7", "--once", "copy")
 	sender := hosts[0].Run("st-origin", "--to", "10.0.2.2:7", "--rate", "8k", "--size", "1000", "--burst", "10420", "udp://127.0.0.1:5000")
-	b.awaitStream(hosts[0], 1)
+	sender.Await("accepted")
 	in, started := b.udp(hosts[0], 0), time.Now()
 	for range 60 {
 		must(in.WriteTo(make([]byte, 1000), loopback(5000)))

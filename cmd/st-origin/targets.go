@@ -30,6 +30,8 @@ type targets struct {
 	pause       map[client.Target]time.Duration
 	// missed is set once some target has been without part of the data.
 	missed bool
+	// settingUp is set until the input starts to flow.
+	settingUp bool
 	// anyAccepted mirrors accepted, for the sending goroutine.
 	anyAccepted atomic.Bool
 }
@@ -47,6 +49,8 @@ func newTargets(t *transfer, retry bool) *targets {
 
 // awaitAnswers returns when every target has answered and one has accepted.
 func (ts *targets) awaitAnswers(ctx context.Context) error {
+	ts.settingUp = true
+	defer func() { ts.settingUp = false }()
 	for len(ts.unanswered) > 0 || ts.retry && len(ts.accepted) == 0 {
 		if err := ts.next(ctx); err != nil {
 			return err
@@ -96,6 +100,10 @@ func (ts *targets) next(ctx context.Context) error {
 	event, err := t.stream.Event(ctx)
 	if err != nil {
 		return err
+	}
+	if ts.settingUp {
+		// Before the news is out, for a source may start on seeing it.
+		ts.transfer.input.CutBacklog()
 	}
 	if event.Kind == client.Changed {
 		scope := ""

@@ -18,6 +18,9 @@ type Input interface {
 	// Pump sends them until the input ends, which gives nil, or ctx is done. A
 	// later call starts a file over, and goes on with anything else.
 	Pump(ctx context.Context, to *Feed) error
+	// CutBacklog marks what a live source has sent so far as too early, to be skipped
+	// if it is much. Unless it is called first, Pump begins with it.
+	CutBacklog()
 	// Length is the total in bytes, or 0 if that is not known.
 	Length() uint64
 	Live() bool
@@ -100,8 +103,9 @@ func (in *byteInput) read(ctx context.Context) *reading {
 // lingerTime is how long less than a packet waits for more from a pipe.
 const lingerTime = 50 * time.Millisecond
 
-func (in *byteInput) Close()     { _ = in.file.Close() }
-func (in *byteInput) Live() bool { return false }
+func (in *byteInput) Close()      { _ = in.file.Close() }
+func (in *byteInput) CutBacklog() {}
+func (in *byteInput) Live() bool  { return false }
 
 func (in *byteInput) Length() uint64 {
 	if in.info.Mode().IsRegular() {

@@ -29,6 +29,10 @@ const (
 type udpInput struct {
 	conn  *net.UDPConn
 	batch []ipv4.Message
+	// early came before the latest CutBacklog. earlySize counts it even once it is too much to keep.
+	early     []datagram
+	earlySize int
+	cut       bool
 }
 
 func listenUDP(addr *net.UDPAddr) (Input, error) {
@@ -51,6 +55,9 @@ func listenUDP(addr *net.UDPAddr) (Input, error) {
 		in.batch[i].OOB = make([]byte, 2*unix.CmsgSpace(4))
 	}
 	in.control(func(fd int) {
+		// Only one of these two may suit the socket's family.
+		_ = unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_RECVTOS, 1)
+		_ = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVTCLASS, 1)
 		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer) != nil {
 			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, socketBuffer)
 		}
@@ -117,19 +124,22 @@ func (in *udpInput) backlog() (datagrams []datagram, size int) {
 	return datagrams, size
 }
 
+func (in *udpInput) CutBacklog() {
+	more, size := in.backlog()
+	if in.early, in.earlySize, in.cut = append(in.early, more...), in.earlySize+size, true; in.earlySize > maxBacklog {
+		in.early = nil
+	}
+}
+
 func (in *udpInput) Pump(ctx context.Context, to *Feed) error {
-	if to.PriorityFromTOS {
-		in.control(func(fd int) {
-			// Only one of these may suit the socket's family.
-			_ = unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_RECVTOS, 1)
-			_ = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVTCLASS, 1)
-		})
+	if !in.cut {
+		in.CutBacklog()
 	}
-	early, size := in.backlog()
-	if size > maxBacklog {
+	if in.earlySize > maxBacklog {
 		to.Say("skipped the part of the feed that came before the stream was up")
-		early = nil
 	}
+	early := in.early
+	in.early, in.earlySize, in.cut = nil, 0, false
 	before := in.overruns()
 	defer func() { to.unread = uint64(in.overruns() - before) }()
 	_ = in.conn.SetReadDeadline(time.Time{})
