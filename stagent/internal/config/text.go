@@ -1,17 +1,14 @@
 package config
 
 import (
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
-	"strings"
 	"syscall"
-	"unicode/utf16"
-	"unicode/utf8"
+
+	"github.com/st2-net/st2/internal/textfile"
 )
 
 // maxFileSize stops a mistaken path, such as a device, from filling memory.
@@ -61,33 +58,10 @@ func unreadable(err error) error {
 	return fmt.Errorf("cannot read the configuration (%w): %s", err, cure)
 }
 
-var newlines = strings.NewReplacer("\r\n", "\n", "\r", "\n")
-
-// decodeText returns UTF-8 with Unix line ends and no byte-order mark. A TOML
-// file starts with ASCII and holds no NUL, so UTF-16 shows even without a mark.
 func decodeText(data []byte) (string, error) {
-	text := string(data)
-	if len(data) >= 2 && len(data)%2 == 0 {
-		switch {
-		case bytes.HasPrefix(data, []byte{0xFF, 0xFE}), data[1] == 0:
-			text = fromUTF16(data, binary.LittleEndian)
-		case bytes.HasPrefix(data, []byte{0xFE, 0xFF}), data[0] == 0:
-			text = fromUTF16(data, binary.BigEndian)
-		}
-	}
-	text = newlines.Replace(strings.TrimLeft(text, "\uFEFF"))
-	for i, line := range strings.Split(text, "\n") {
-		if !utf8.ValidString(line) || strings.ContainsRune(line, 0) {
-			return "", errorAt(i+1, "this line is not UTF-8 text: save the file as UTF-8")
-		}
+	text, badLine := textfile.Decode(data)
+	if badLine != 0 {
+		return "", errorAt(badLine, "this line is not UTF-8 text: save the file as UTF-8")
 	}
 	return text, nil
-}
-
-func fromUTF16(data []byte, order binary.ByteOrder) string {
-	units := make([]uint16, len(data)/2)
-	for i := range units {
-		units[i] = order.Uint16(data[2*i:])
-	}
-	return string(utf16.Decode(units))
 }
