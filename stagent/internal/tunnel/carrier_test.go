@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -204,5 +205,110 @@ func exchange(t *testing.T, a, b *agent, host string, key *keyfile.Key, overhead
 	}
 	if s := toA.Status(); s.Remote.String() != a.at(host) || s.Overhead != overhead || s.Cause != "" || len(s.Drops) > 0 {
 		t.Errorf("status %+v, want %s with overhead %d", s, a.at(host), overhead)
+	}
+}
+
+func TestPortIsNotShared(t *testing.T) {
+	a := newAgent(t, addrA, "127.0.0.1:0")
+	a.add(addrB, "", testKey)
+	if _, err := open(t, a.at("127.0.0.1")); !errors.Is(err, syscall.EADDRINUSE) || !strings.Contains(err.Error(), "choose another") {
+		t.Errorf("a second carrier got %v", err)
+	}
+	if err := a.Close(); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := open(t, a.at("127.0.0.1")); err != nil {
+		t.Errorf("after Close: %v", err)
+	}
+	if _, err := a.Add(Config{Address: addrC, Key: testKey}, addrA); !errors.Is(err, net.ErrClosed) {
+		t.Errorf("Add after Close: %v", err)
+	}
+}
+
+func TestBadConfig(t *testing.T) {
+	a := newAgent(t, addrA, "127.0.0.1:0")
+	for config, want := range map[Config]string{
+		{Address: addrB}:                                 "only a peer with a key may dial in",
+		{Address: addrB, Endpoint: "host"}:               "not HOST:PORT",
+		{Address: addrB, Endpoint: "host:0"}:             "not HOST:PORT",
+		{Address: addrB, Endpoint: "::1:5"}:              "not HOST:PORT",
+		{Address: netip.IPv6Loopback(), Endpoint: "h:5"}: "IPv4 address",
+	} {
+		if _, err := a.Add(config, addrA); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%+v: got %v, want %q", config, err, want)
+		}
+	}
+	if s := a.add(addrB, "[::1]:5", nil).Status(); !strings.Contains(s.Cause, "listen on [::]") {
+		t.Errorf("an endpoint of the other family gives %+v", s)
+	}
+}
+
+func TestNameWhoseAnswerChanges(t *testing.T) {
+	a, b := newAgent(t, addrA, "127.0.0.1:0"), newAgent(t, addrB, "127.0.0.2:0")
+	var answer atomic.Pointer[netip.Addr]
+	a.lookup = func(_ context.Context, host string) ([]netip.Addr, error) {
+		if addr := answer.Load(); addr != nil && host == "b.test" {
+			return []netip.Addr{netip.IPv6Loopback(), *addr}, nil
+		}
+		return nil, &net.DNSError{Err: "no such host", Name: host}
+	}
+	b.add(addrA, "", testKey)
+	toB := a.add(addrB, b.at("b.test"), testKey)
+	a.await(toB, func(s Status) bool { return strings.HasPrefix(s.Cause, "cannot look up b.test (no such host)") })
+	answer.Store(new(netip.MustParseAddr("::ffff:127.0.0.2")))
+	if s := a.await(toB, connected); s.Remote != b.Addr() {
+		t.Errorf("connected to %v", s.Remote)
+	}
+}
+
+func TestSlowLookupHoldsUpNeitherAddNorClose(t *testing.T) {
+	a := newAgent(t, addrA, "127.0.0.1:0")
+	var ended error
+	a.lookup = func(ctx context.Context, _ string) ([]netip.Addr, error) {
+		<-ctx.Done()
+		ended = ctx.Err()
+		return nil, ended
+	}
+	p := a.add(addrB, "b.test:1190", nil)
+	if s := p.Status(); s.Cause != "looking up b.test:1190" || s.Overhead != 48 || write(p, Hello, stPacket(0, "")) != 1 {
+		t.Errorf("status %+v, or a packet went nowhere uncounted", s)
+	}
+	if _ = a.Close(); !errors.Is(ended, context.Canceled) {
+		t.Errorf("the lookup ended with %v", ended)
+	}
+}
+
+func TestDataFloodLeavesRoomForControl(t *testing.T) {
+	bothWays(t, func(t *testing.T, key *keyfile.Key) {
+		a, b := newAgent(t, addrA, "127.0.0.1:0"), newAgent(t, addrB, "127.0.0.1:0")
+		toB, _ := pair(a, b, "127.0.0.1", key)
+		for range 4 * socketBuffer / 60000 {
+			write(toB, Data, stPacket(7, string(make([]byte, 60000))))
+		}
+		write(toB, Hello, stPacket(0, "hello"))
+		if b.expect(b.control, stPacket(0, "hello")); b.Drops()["overrun"] == 0 {
+			t.Errorf("drops %v, want overruns of the data that nobody reads", b.Drops())
+		}
+	})
+}
+
+func TestPeersComeAndGoUnderTraffic(t *testing.T) {
+	a, b := newAgent(t, addrA, "127.0.0.1:0"), newAgent(t, addrB, "127.0.0.1:0").readData()
+	toB, _ := pair(a, b, "127.0.0.1", testKey)
+	for range 20 {
+		old := toB
+		var writers sync.WaitGroup
+		for range 3 {
+			writers.Go(func() { write(old, Control, stPacket(0, "racing")) })
+		}
+		toB = a.add(addrB, b.at("127.0.0.1"), testKey)
+		old.Close()
+		writers.Wait()
+		if write(old, Data, stPacket(7, "closed")) != 1 {
+			t.Fatal("a write to a closed peer did not count as a failure")
+		}
+		a.await(toB, connected)
+		write(toB, Data, stPacket(7, "new"))
+		b.expect(b.data, stPacket(7, "new"))
 	}
 }

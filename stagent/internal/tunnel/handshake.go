@@ -104,7 +104,8 @@ func (c *core) receiveInitiation(now time.Duration, from path, datagram []byte) 
 		return
 	}
 	run, serial := be.Uint64(payload), be.Uint64(payload[8:])
-	if run == c.run || c.peers[header.to] != nil {
+	// What is addressed to one of our peers is our own, or was diverted from that peer.
+	if c.peers[header.to] != nil {
 		p.refuse(now, from, dropMisdirected)
 		return
 	}
