@@ -30,6 +30,10 @@ type Hop struct {
 // that h could carry.
 func (s Spec) Across(h Hop) (result Spec, ok bool) {
 	lowestProduct, lowestTenths := s.lowestProduct(), max(1, s.lowestTenths())
+	if s.tenths()+s.lowestTenths() == 0 {
+		// Only a stream that asks for no packets may be left with none.
+		lowestTenths = 0
+	}
 	meetsLimits := func(c Spec) bool {
 		return c.DesPDUBytes >= max(1, c.LimitOnPDUBytes) && c.tenths() >= lowestTenths &&
 			c.tenths()*uint64(c.DesPDUBytes) >= lowestProduct &&
@@ -53,7 +57,7 @@ func (s Spec) Across(h Hop) (result Spec, ok bool) {
 	// only when it was the packet rate that fell below its limit.
 	smaller := s
 	smaller.lowerTenths(lowestTenths)
-	if size := int64(budget/lowestTenths) - int64(h.Overhead); size > 0 && size < int64(s.Size()) {
+	if size := int64(budget/max(1, lowestTenths)) - int64(h.Overhead); size > 0 && size < int64(s.Size()) {
 		smaller.DesPDUBytes = uint16(size)
 		if meetsLimits(smaller) {
 			return smaller, true

@@ -24,6 +24,10 @@ func NewLedger[Holder comparable](capacity flowspec.Rate) *Ledger[Holder] {
 	return &Ledger[Holder]{capacity: capacity, held: map[Holder]flowspec.Rate{}}
 }
 
+// SetCapacity takes nothing back from holders. While they have more than
+// capacity, none can grow.
+func (l *Ledger[Holder]) SetCapacity(capacity flowspec.Rate) { l.capacity = capacity }
+
 // Reserved is the sum of all reservations.
 func (l *Ledger[Holder]) Reserved() flowspec.Rate { return l.reserved }
 
@@ -35,7 +39,7 @@ func (l *Ledger[Holder]) Available(h Holder) flowspec.Rate {
 	if l.capacity == 0 {
 		return flowspec.Unlimited
 	}
-	return l.capacity - l.reserved + l.held[h]
+	return l.capacity - min(l.capacity, l.reserved) + l.held[h]
 }
 
 // Admit sets rate aside for h, or changes nothing and returns ErrNoCapacity.

@@ -1,16 +1,20 @@
 // Package tun binds a TUN device, and steers the ST data that arrives on other
 // interfaces into it. Both need CAP_NET_ADMIN.
 //
-// The device is only read. The kernel refuses version 5 written to a TUN, so
-// packets leave through package encap.
+// The kernel refuses version 5 written to a TUN, so ST packets leave through
+// package encap.
 package tun
 
 import (
 	"errors"
 	"fmt"
+	"net"
 	"slices"
+	"sync"
 
+	"github.com/songgao/water"
 	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
 
 	"github.com/st2-net/st2/internal/kernel"
 )
@@ -21,23 +25,41 @@ const (
 	queueLen = 8192
 	// maxMTU lets in whatever the steered interfaces can receive.
 	maxMTU = 0xffff
+	// alias marks the devices that Open has made.
+	alias = "st-agent"
 )
 
-// Device is a TUN device. It goes away when it is closed or the process dies.
+// Device is a TUN device. Unless it is persistent, it goes away when it is
+// closed or the process dies.
 type Device struct {
 	queues []*Queue
 	link   netlink.Link
+	// borrowed is set if the operator made the device.
+	borrowed bool
+
+	// closing keeps Write from using a descriptor that has been given back.
+	closing sync.RWMutex
+	closed  bool
 }
 
-// Open creates a device with one or more queues, and brings it up.
+// Open creates a device with one or more queues, and brings it up. If a
+// persistent one has that name and no user, Open takes it as it is, which may
+// be with one queue.
 func Open(name string, queues int) (*Device, error) {
-	// Otherwise we would join another agent's device, and take some of its packets.
-	if link, err := netlink.LinkByName(name); err == nil && queues > 1 && link.Type() == "tuntap" {
-		return nil, inUse(name)
+	d, settings := &Device{}, water.PlatformSpecificParams{Name: name, MultiQueue: queues > 1}
+	if link, err := netlink.LinkByName(name); err == nil {
+		old, isTUN := link.(*netlink.Tuntap)
+		// The kernel would let us join another agent's queues, and take some of its packets.
+		if !isTUN || old.Queues > 0 {
+			return nil, inUse(name)
+		}
+		d.borrowed, settings.Persist = old.Alias != alias, true
+		if settings.MultiQueue = old.Flags&netlink.TUNTAP_MULTI_QUEUE != 0; !settings.MultiQueue {
+			queues = 1
+		}
 	}
-	d := &Device{}
 	for range queues {
-		q, err := openQueue(name, queues > 1)
+		q, err := openQueue(settings)
 		if err != nil {
 			return nil, errors.Join(err, d.Close())
 		}
@@ -60,6 +82,11 @@ func (d *Device) configure(name string) (err error) {
 	if d.link, err = netlink.LinkByName(name); err != nil {
 		return err
 	}
+	if !d.borrowed {
+		if err := netlink.LinkSetAlias(d.link, alias); err != nil {
+			return err
+		}
+	}
 	// The device has a queue of its own, so a qdisc would only add work.
 	// It works with one, though.
 	root := netlink.QdiscAttrs{LinkIndex: d.link.Attrs().Index, Parent: netlink.HANDLE_ROOT}
@@ -79,6 +106,30 @@ func (d *Device) Queues() []*Queue { return slices.Clone(d.queues) }
 // Name is the device's name.
 func (d *Device) Name() string { return d.link.Attrs().Name }
 
+// Index is the device's interface index.
+func (d *Device) Index() int { return d.link.Attrs().Index }
+
+// SetPersistent says whether the device outlives its user, and with it the
+// routes and the group memberships on it. One that the operator made always does.
+func (d *Device) SetPersistent(persistent bool) error {
+	value := 0
+	if persistent || d.borrowed {
+		value = 1
+	}
+	return unix.IoctlSetInt(d.queues[0].fd, unix.TUNSETPERSIST, value)
+}
+
+// Write has the host receive an IP packet on the device. Any goroutine may call it.
+func (d *Device) Write(packet []byte) error {
+	d.closing.RLock()
+	defer d.closing.RUnlock()
+	if d.closed {
+		return net.ErrClosed
+	}
+	_, err := unix.Write(d.queues[0].fd, packet)
+	return err
+}
+
 // Overruns counts the packets that the kernel dropped because they were not
 // read in time.
 func (d *Device) Overruns() uint64 {
@@ -89,10 +140,35 @@ func (d *Device) Overruns() uint64 {
 	return link.Attrs().Statistics.TxDropped
 }
 
-// Close removes the device and wakes a blocked ReadBatch. Call Unsteer first.
+// Close wakes a blocked ReadBatch. Call Unsteer first.
 func (d *Device) Close() (err error) {
+	d.closing.Lock()
+	d.closed = true
+	d.closing.Unlock()
 	for _, q := range d.queues {
 		err = errors.Join(err, q.close())
 	}
 	return err
+}
+
+// Remove deletes a persistent device that Open made and that has no user.
+// It reports whether there was a device of that name.
+func Remove(name string) (found bool, err error) {
+	link, err := netlink.LinkByName(name)
+	if errors.As(err, new(netlink.LinkNotFoundError)) {
+		return false, nil
+	} else if err != nil {
+		return false, kernel.Explain("look for "+name, err, "CAP_NET_ADMIN")
+	}
+	device, isTUN := link.(*netlink.Tuntap)
+	switch {
+	case !isTUN || device.Alias != alias:
+		return true, fmt.Errorf("st-agent did not make %s, so it stays: to remove it, run ip link del %s", name, name)
+	case device.Queues > 0 || device.RawFlags&unix.IFF_LOWER_UP != 0:
+		return true, fmt.Errorf("an agent is using %s: stop it first", name)
+	}
+	if err := netlink.LinkDel(link); err != nil {
+		return true, kernel.Explain("remove "+name, err, "CAP_NET_ADMIN")
+	}
+	return true, nil
 }

@@ -25,14 +25,16 @@ type Queue struct {
 	slots   *kernel.Slots
 	lengths [batchSize]int
 	packets [batchSize]encap.Packet
+	others  [][]byte
 
 	// batch is nil where packets must be read one by one.
 	batch     *batchReader
 	lastBatch int
 }
 
-func openQueue(name string, oneOfMany bool) (*Queue, error) {
-	device, err := water.New(water.Config{DeviceType: water.TUN, PlatformSpecificParams: water.PlatformSpecificParams{Name: name, MultiQueue: oneOfMany}})
+func openQueue(settings water.PlatformSpecificParams) (*Queue, error) {
+	name := settings.Name
+	device, err := water.New(water.Config{DeviceType: water.TUN, PlatformSpecificParams: settings})
 	switch {
 	case errors.Is(err, unix.EBUSY), errors.Is(err, unix.EINVAL):
 		return nil, inUse(name)
@@ -65,18 +67,23 @@ func takeOver(file *os.File) (fd int, err error) {
 	return fd, errors.Join(err, file.Close())
 }
 
-// shareByHID has the device choose each packet's queue by its HID. Where eBPF is
-// not allowed the kernel goes by IP addresses, which keeps streams in order too,
-// but puts all native ST in one queue.
+// shareByHID has the device choose each packet's queue by its HID, or for other
+// IP by its destination. Where eBPF is not allowed the kernel goes by IP
+// addresses, which keeps streams in order too, but puts all native ST in one queue.
 func (q *Queue) shareByHID() {
-	const nativeHIDAt, ipHIDAt = 4, 24
+	const nativeHIDAt, protocolAt, destinationAt, ipHIDAt = 4, 9, 16, 24
 	program, err := ebpf.NewProgram(&ebpf.ProgramSpec{Type: ebpf.SocketFilter, License: "MIT", Instructions: asm.Instructions{
 		asm.Mov.Reg(asm.R6, asm.R1),
 		asm.LoadAbs(0, asm.Byte),
-		asm.JEq.Imm(asm.R0, 0x45, "ip"),
+		asm.RSh.Imm(asm.R0, 4),
+		asm.JEq.Imm(asm.R0, 4, "ip"),
 		asm.LoadAbs(nativeHIDAt, asm.Half),
 		asm.Return(),
-		asm.LoadAbs(ipHIDAt, asm.Half).WithSymbol("ip"),
+		asm.LoadAbs(protocolAt, asm.Byte).WithSymbol("ip"),
+		asm.JEq.Imm(asm.R0, 5, "st"),
+		asm.LoadAbs(destinationAt+2, asm.Half),
+		asm.Return(),
+		asm.LoadAbs(ipHIDAt, asm.Half).WithSymbol("st"),
 		asm.Return(),
 	}})
 	if err == nil {
@@ -109,20 +116,31 @@ func (q *Queue) drain(fd uintptr) (int, unix.Errno) {
 
 // ReadBatch waits for a packet, then takes whatever else is ready, and returns
 // those that are version 5 or protocol 5. The result is valid until the next
-// call. After Close it returns net.ErrClosed.
+// call. After Close, or if the device is deleted, it returns net.ErrClosed.
 func (q *Queue) ReadBatch() ([]encap.Packet, error) {
 	count, err := q.waiter.Read()
+	if errors.Is(err, unix.EBADFD) {
+		err = net.ErrClosed
+	}
 	if errors.Is(err, net.ErrClosed) {
 		q.slots.Free()
 	}
 	packets := q.packets[:0]
+	q.others = q.others[:0]
 	for i := range count {
-		if p, ok := encap.Unwrap(q.slots.Each[i][:q.lengths[i]]); ok {
+		data := q.slots.Each[i][:q.lengths[i]]
+		if p, ok := encap.Unwrap(data); ok {
 			packets = append(packets, p)
+		} else if len(data) > 0 {
+			q.others = append(q.others, data)
 		}
 	}
 	return packets, err
 }
+
+// Others are the packets that the last ReadBatch left out: what the host has
+// routed to the device. They are valid until the next ReadBatch.
+func (q *Queue) Others() [][]byte { return q.others }
 
 func (q *Queue) close() error {
 	err := q.waiter.Close()

@@ -25,7 +25,7 @@ func (s *stream) chargedOverhead() int { return 14 + ipHeaderLen + s.headerLen()
 
 // overhead is what each of the stream's packets costs on the way to nb.
 func (s *stream) overhead(nb *neighbor, options int) int {
-	return nb.link.Framing + nb.sendsOn().headerLen() + options + s.headerLen()
+	return nb.link.Framing + nb.link.wrapping(nb.sendsOn()) + options + s.headerLen()
 }
 
 func (h *hop) overhead() int { return h.stream.overhead(h.neighbor, optionsLen(h.route)) }

@@ -21,15 +21,21 @@ const (
 	Native
 	// IP is ST inside IPv4 protocol 5 (section 3.7.5).
 	IP
+	// UDP is our own carrier, for peers alone.
+	UDP
 )
 
 const ipHeaderLen = 20
 
-func (c Carrier) String() string { return [...]string{"auto", "native", "ip"}[c] }
+func (c Carrier) String() string { return [...]string{"auto", "native", "ip", "udp"}[c] }
 
-func (c Carrier) headerLen() int {
-	if c == Native {
+// wrapping is what a carrier adds to each packet on the link.
+func (l *Link) wrapping(c Carrier) int {
+	switch c {
+	case Native:
 		return 0
+	case UDP:
+		return l.UDPWrapping
 	}
 	return ipHeaderLen
 }
@@ -41,12 +47,14 @@ type Link struct {
 	Name string
 	Up   bool
 	// Rate is what may be reserved, in frame bytes; 0 admits everything.
-	// It is fixed when the link is first set.
+	// It must not fall below what is reserved.
 	Rate flowspec.Rate
 	MTU  int
 	// Framing is the length of the link's own header.
 	Framing int
 	Carrier Carrier
+	// UDPWrapping counts the IP header too.
+	UDPWrapping int
 	Peer    bool
 	// Multicast allows one copy for several next hops, in both directions.
 	Multicast bool
@@ -81,12 +89,13 @@ func (e *Engine) SetLink(now time.Duration, state Link) {
 		e.links.put(state.ID, l)
 	}
 	was := l.Link
-	l.Link, l.Rate = state, was.Rate
+	l.Link = state
+	l.ledger.SetCapacity(state.Rate)
 	for _, nb := range l.neighbors.values() {
 		switch {
 		case was.Up && !state.Up:
 			e.neighborFailed(nb, scmp.IntfcFailure)
-		case was.MTU != state.MTU:
+		case was.MTU != state.MTU, was.UDPWrapping != state.UDPWrapping:
 			e.mtuChanged(nb)
 		}
 	}

@@ -129,7 +129,7 @@ func (nb *neighbor) maxPacketOn(carrier Carrier) int {
 	if nb.pathMTU != 0 {
 		mtu = min(mtu, nb.pathMTU)
 	}
-	return min(mtu, 0xffff) - carrier.headerLen()
+	return min(mtu, 0xffff) - nb.link.wrapping(carrier)
 }
 
 // neighborFailed breaks every stream shared with nb.

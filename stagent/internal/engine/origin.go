@@ -26,6 +26,8 @@ type Opening struct {
 	Reverse *flowspec.Request
 	// Paced says that the program can wait, as one that sends a file can.
 	Paced bool
+	// Empty says that the stream will carry no data, so it reserves nothing.
+	Empty bool
 }
 
 var errNoStream = errors.New("the stream is closed")
@@ -99,6 +101,9 @@ func (e *Engine) Add(now time.Duration, id StreamID, targets []scmp.Target) erro
 	spec, err := request.Spec()
 	if err != nil {
 		return err
+	}
+	if s.program.Empty {
+		spec.DesPDURate, spec.LimitOnPDURate, spec.MinBytesXRate = 0, 0, 0
 	}
 	shared := &setup{detector: s.name.Addr, params: s.program.Params}
 	for _, wire := range targets {

@@ -136,8 +136,8 @@ func (e *Engine) candidates(t *target) []Via {
 		l, nb := e.links.get(via.Link), e.neighbors.get(via)
 		switch {
 		case l == nil || !l.Up || slices.Contains(t.search.tried, via):
-		case len(ipRoute.Hops) > 0 && (!l.Peer || len(ipRoute.Hops) > maxIPRoute):
-			// Only the way to a peer leads through IP routers.
+		case len(ipRoute.Hops) > 0 && (!l.Peer || l.Carrier == UDP || len(ipRoute.Hops) > maxIPRoute):
+			// Only protocol 5 to a peer can be led through IP routers.
 		case via.Addr != dest && routes[0] == Via{via.Link, dest}:
 			// A router on the destination's own link can do no better than we can.
 		case nb != nil && nb.shunnedUntil > e.now:

@@ -47,6 +47,14 @@ const (
 	pathMTULife = 10 * time.Second
 )
 
+// overIP is the link's carrier that IP routers pass on.
+func (l *link) overIP() Carrier {
+	if l.Carrier == UDP {
+		return UDP
+	}
+	return IP
+}
+
 func (nb *neighbor) needsSurvey() bool {
 	// A guess stands while it is in use, and until the neighbor shows signs of life.
 	unknown := nb.carrier == Auto || nb.guessed && nb.vlinks.len() == 0 && nb.shunnedUntil == 0
@@ -86,13 +94,13 @@ func (e *Engine) probeRound(nb *neighbor) {
 		wait = max(minProbeWait, 2*nb.mean)
 		s.rounds++
 	} else {
-		e.sendProbe(nb, IP, 0)
+		e.sendProbe(nb, nb.link.overIP(), 0)
 	}
 	if nb.link.Peer {
 		for _, size := range s.sizes {
 			// Twice, so that one loss is not taken for a limit.
-			e.sendProbe(nb, IP, size)
-			e.sendProbe(nb, IP, size)
+			e.sendProbe(nb, nb.link.overIP(), size)
+			e.sendProbe(nb, nb.link.overIP(), size)
 		}
 	} else {
 		e.sendProbe(nb, Native, 0)
@@ -107,13 +115,13 @@ func (e *Engine) endProbeRound(nb *neighbor) {
 		nb.shunnedUntil = e.now + shunTime
 		s.fits = 0
 		e.reportSilence(nb, slices.DeleteFunc(slices.Clone(s.parked), func(t *target) bool { return t.parkedOn != s }))
-		e.endSurvey(nb, IP)
+		e.endSurvey(nb, nb.link.overIP())
 	case !s.answered:
 		e.probeRound(nb)
 	case nb.link.Peer && s.narrow(), !nb.link.Peer && s.rounds < nativeRounds:
 		e.probeRound(nb)
 	default:
-		e.endSurvey(nb, IP)
+		e.endSurvey(nb, nb.link.overIP())
 	}
 }
 
@@ -170,7 +178,7 @@ func (e *Engine) onProbeAck(in *inbound) {
 	case p.carrier == Native && in.carrier == Native:
 		e.endSurvey(nb, Native)
 	case nb.link.Peer && s.fits+1 == s.tooBig:
-		e.endSurvey(nb, IP)
+		e.endSurvey(nb, nb.link.overIP())
 	case !s.answered:
 		s.answered = true
 		e.probeRound(nb)
@@ -180,7 +188,7 @@ func (e *Engine) onProbeAck(in *inbound) {
 func (e *Engine) endSurvey(nb *neighbor, carrier Carrier) {
 	s := nb.survey
 	e.stop(&s.timer)
-	nb.survey, nb.carrier, nb.guessed = nil, carrier, !s.answered && carrier == IP && s.fits == 0
+	nb.survey, nb.carrier, nb.guessed = nil, carrier, !s.answered && carrier != Native && s.fits == 0
 	if nb.link.Peer {
 		nb.pathMTU, nb.surveyedAt = s.fits, e.now
 	}

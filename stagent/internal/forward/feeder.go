@@ -58,15 +58,45 @@ func (f *Feeder) Originate(s *Stream, packet scmp.Packet) (wait time.Duration) {
 		}
 	case e.admit(packet, now) > 0:
 		s.overRate.Add(1)
-	case len(f.held) == 0 && f.due() <= now:
-		f.send(e, packet, now, now)
 	default:
-		if len(f.held) == 0 {
-			f.heldSince = now
-		}
-		f.held = append(f.held, heldPacket{s, bytes.Clone(packet)})
+		f.smooth(e, packet, now)
 	}
 	return wait
+}
+
+// OriginatePieces is Originate for packets of a live stream that are of no use
+// without each other. The policer passes all of them or none.
+func (f *Feeder) OriginatePieces(s *Stream, pieces []scmp.Packet) {
+	e, now := s.current.Load(), f.now()
+	if e == nil || e.leadsNowhere() {
+		s.noPath.Add(uint64(len(pieces)))
+		return
+	}
+	size := 0
+	for _, piece := range pieces {
+		size += len(piece.Body())
+	}
+	if e.bucket.Take(e.allowed[0], now, size+len(pieces)*e.Overhead) > 0 {
+		s.overRate.Add(uint64(len(pieces)))
+		return
+	}
+	s.packets.Add(uint64(len(pieces)))
+	s.bytes.Add(uint64(size))
+	for _, piece := range pieces {
+		f.smooth(e, piece, now)
+	}
+}
+
+// smooth sends an admitted packet, or holds it until its turn.
+func (f *Feeder) smooth(e *entry, packet scmp.Packet, now time.Duration) {
+	if len(f.held) == 0 && f.due() <= now {
+		f.send(e, packet, now, now)
+		return
+	}
+	if len(f.held) == 0 {
+		f.heldSince = now
+	}
+	f.held = append(f.held, heldPacket{e.stream, bytes.Clone(packet)})
 }
 
 // due is when the next packet may leave.
