@@ -75,10 +75,15 @@ func (h *host) update(a *adjacency, source netip.Addr, mac encap.MAC) {
 }
 
 func (h *host) sourceFor(l *link, neighbor, called netip.Addr) netip.Addr {
-	for _, preferred := range [...]netip.Addr{called, h.config.Address} {
-		if l.Peer && h.routes.IsLocal(preferred) {
-			return preferred
-		}
+	switch {
+	case l.Carrier == engine.UDP && h.IsLocal(called) && called.IsValid():
+		return called
+	case l.Carrier == engine.UDP:
+		return l.ownName
+	case l.Peer && h.routes.IsLocal(called):
+		return called
+	case l.Peer && h.onNetwork(h.config.Address):
+		return h.config.Address
 	}
 	ways := h.routes.NextHops(neighbor)
 	if at := slices.IndexFunc(ways, func(next route.NextHop) bool { return l.Peer || next.Index == l.iface.Index }); at >= 0 {
@@ -88,6 +93,14 @@ func (h *host) sourceFor(l *link, neighbor, called netip.Addr) netip.Addr {
 		return l.iface.Addrs[0].Addr()
 	}
 	return h.config.Address
+}
+
+// onNetwork reports whether an interface has addr, other than the TUN device,
+// whose having it does not mean that answers would find it.
+func (h *host) onNetwork(addr netip.Addr) bool {
+	return h.routes.IsLocal(addr) && slices.ContainsFunc(h.routes.Interfaces(), func(i route.Interface) bool {
+		return !h.isDevice(i.Index) && slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == addr })
+	})
 }
 
 // calledAs notes which of our addresses a peer writes to.
@@ -126,10 +139,13 @@ func (l *link) reaches(a *adjacency) bool { return a.mac != encap.MAC{} || l.ifa
 func (h *host) send(packets []engine.Packet) {
 	for _, p := range packets {
 		l := h.links[p.To.Link]
-		if l.control == nil || !l.Up {
+		op, port := scmp.Op(p.Bytes[scmp.HeaderLen]), l.control
+		if l.tunnel != nil {
+			h.tunnels.Add(l.tunnel, tunnelClass(p, op == scmp.Hello), nil, padded(p, l.UDPWrapping), &l.sendFailures)
+		}
+		if port == nil || !l.Up {
 			continue
 		}
-		op, port := scmp.Op(p.Bytes[scmp.HeaderLen]), l.control
 		if op == scmp.Hello {
 			port = l.hello
 		}
@@ -142,8 +158,7 @@ func (h *host) send(packets []engine.Packet) {
 			l.sendFailures.Add(1)
 		case p.Carrier == engine.IP:
 			path := port.Routed(encap.IP{From: p.From, To: p.To.Addr, DontFragment: p.PadTo != 0, Through: p.Route.Hops, Strict: p.Route.Strict})
-			padding := make([]byte, max(0, p.PadTo-ipHeaderLen-len(p.Bytes)))
-			h.writer.Add(path, nil, append(p.Bytes, padding...), &l.sendFailures)
+			h.writer.Add(path, nil, padded(p, ipHeaderLen), &l.sendFailures)
 		case l.reaches(a):
 			h.writer.Add(port.Native(a.mac), nil, p.Bytes, &l.sendFailures)
 		default:
@@ -151,6 +166,11 @@ func (h *host) send(packets []engine.Packet) {
 		}
 	}
 	h.writer.Flush()
+	h.tunnels.Flush()
+}
+
+func padded(p engine.Packet, wrapping int) []byte {
+	return append(p.Bytes, make([]byte, max(0, p.PadTo-wrapping-len(p.Bytes)))...)
 }
 
 func isReply(op scmp.Op) bool {

@@ -15,6 +15,7 @@ import (
 	"github.com/st2-net/st2/stagent/internal/control"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/gateway"
 	"github.com/st2-net/st2/stagent/internal/wire"
 )
 
@@ -32,24 +33,27 @@ type Agent struct {
 	host     *host
 	loop     *loop
 	holdDown time.Duration
-	closing  sync.Once
+
+	// changing is held through Reload and Close.
+	changing sync.Mutex
+	closed   bool
 }
 
 // Start starts an agent in the process's network namespace. When it returns,
 // the control socket takes connections and the links that exist are in use;
-// the others are taken up when they appear. Links and peers need CAP_NET_RAW,
-// and the TUN device CAP_NET_ADMIN.
+// the others are taken up when they appear. Links and protocol 5 need
+// CAP_NET_RAW, the TUN device CAP_NET_ADMIN, and UDP peers nothing.
 func Start(config Config) (*Agent, error) {
-	if err := config.Validate(); err != nil {
+	k, err := config.checkedKeys()
+	if err != nil {
 		return nil, err
 	}
 	a := &Agent{log: cmp.Or(config.Log, slog.New(slog.DiscardHandler))}
 	path := cmp.Or(config.Socket, wire.DefaultSocket)
-	var err error
 	if a.socket, err = control.Claim(path, config.SocketGroup); err != nil {
 		return nil, err
 	}
-	if err := a.start(config); err != nil {
+	if err := a.start(config, k); err != nil {
 		a.socket.Release(!a.socket.Unclean)
 		return nil, err
 	}
@@ -60,7 +64,7 @@ func Start(config Config) (*Agent, error) {
 	return a, nil
 }
 
-func (a *Agent) start(config Config) error {
+func (a *Agent) start(config Config, k keys) error {
 	routes, err := route.Open()
 	if err != nil {
 		return err
@@ -77,11 +81,18 @@ func (a *Agent) start(config Config) error {
 		Rand:     rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		Epoch:    uint32(time.Now().Unix()),
 		HoldDown: a.holdDown,
-		Limits:   config.limits(),
 	}))
 	a.server = control.NewServer(a.socket, a.loop, table, a.log)
 	a.loop.server = a.server
-	if err = a.host.open(a.loop.setLink); err == nil {
+	a.loop.gateway = gateway.New(gateway.Setup{
+		Engine: a.loop.engine, Table: table, Forwarding: a.loop.Forwarding, Routes: routes, Log: a.log,
+		IsLink: func(index int) bool { return a.host.byIndex[index] != nil },
+	})
+	a.host.gateway = a.loop.gateway
+	if err = a.host.loadFastPath(); err == nil {
+		err = a.loop.configure(config, k)
+	}
+	if err == nil {
 		err = a.socket.MarkRunning()
 	}
 	if err != nil {
@@ -94,19 +105,26 @@ func (a *Agent) start(config Config) error {
 }
 
 // Close hands back the streams that pass through the agent, ends those of its
-// programs, and removes all that it put in the kernel. It waits up to a second
-// for neighbors to acknowledge that, or until ctx is done.
+// programs, and removes all that it put in the kernel but what [Cleanup] is for.
+// It waits up to a second for neighbors to acknowledge that, or until ctx is done.
 func (a *Agent) Close(ctx context.Context) {
-	a.closing.Do(func() {
-		ctx, cancel := context.WithTimeout(ctx, farewellTime)
-		defer cancel()
-		a.loop.Do(func(e *engine.Engine, now time.Duration) { e.Stop(now) })
-		a.server.Close()
-		// Stopping during a hold-down leaves it for the next agent to finish.
-		clean := a.loop.now() >= a.holdDown
-		a.loop.stopWhenQuiet(ctx)
-		a.host.close()
-		a.socket.Release(clean)
-		a.log.Info("stopped")
+	a.changing.Lock()
+	defer a.changing.Unlock()
+	if a.closed {
+		return
+	}
+	a.closed = true
+	ctx, cancel := context.WithTimeout(ctx, farewellTime)
+	defer cancel()
+	a.loop.Do(func(e *engine.Engine, now time.Duration) {
+		a.loop.gateway.Stop()
+		e.Stop(now)
 	})
+	a.server.Close()
+	// Stopping during a hold-down leaves it for the next agent to finish.
+	clean := a.loop.now() >= a.holdDown
+	a.loop.stopWhenQuiet(ctx)
+	a.host.close()
+	a.socket.Release(clean)
+	a.log.Info("stopped")
 }

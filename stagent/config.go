@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
-	"github.com/st2-net/st2/stagent/internal/config"
 	"github.com/st2-net/st2/stagent/internal/engine"
 )
 
@@ -44,10 +43,17 @@ type Config struct {
 	// ControlRate (control-rate) bounds the control messages a second from one
 	// neighbor, apart from its HELLOs. Zero means 100,000.
 	ControlRate int
+	// ListenUDP (listen-udp) is where peers can reach the agent by UDP.
+	// Unset, it only dials out, from any free port.
+	ListenUDP netip.AddrPort
 	// Links ([[link]]) are the interfaces on which the agent speaks ST.
 	Links []Link
 	// Peers ([[peer]]) are the agents that it reaches across plain IP.
 	Peers []Peer
+	// Exports ([[export]]) and Imports ([[import]]) are the multicast groups that
+	// it carries for this host's programs. They need the TUN device.
+	Exports []Export
+	Imports []Import
 	// Log receives the agent's messages. Nil discards them.
 	Log *slog.Logger
 }
@@ -89,6 +95,12 @@ type Quality struct {
 type Peer struct {
 	// Address (address) is the peer's ST address.
 	Address netip.Addr
+	// Endpoint (endpoint) is HOST:PORT, where the peer listens for UDP.
+	// With neither this nor a key, it is reached at Address by protocol 5.
+	Endpoint string
+	// KeyFile (key-file) holds the key that both ends have. With it, all is
+	// encrypted, and a peer with no Endpoint may dial in from anywhere.
+	KeyFile string
 	// Routes (route) cover the other targets that are reached through the peer.
 	Routes []netip.Prefix
 	// Rate (rate) is the most to admit toward the peer. Zero means no limit.
@@ -98,90 +110,43 @@ type Peer struct {
 	Quality
 }
 
+func (p Peer) usesUDP() bool { return p.Endpoint != "" || p.KeyFile != "" }
+
+// Export carries what this host's programs send to a multicast group.
+type Export struct {
+	// Group (group) is an IPv4 multicast address.
+	Group netip.Addr
+	// Rate (rate) is required. It counts UDP payload, in datagrams of Size.
+	Rate flowspec.Rate
+	// To (to) are the hosts that get the group without asking.
+	To []netip.Addr
+	// Allow (allow) covers the other hosts that may ask for it. Empty means any.
+	Allow []netip.Prefix
+	// Size (size) is the usual payload of a datagram, from which the room for
+	// headers is worked out. Zero means 1316. Any size is carried.
+	Size int
+	// Burst (burst) is how many bytes may be sent at once. Zero means a quarter
+	// of a second's worth, and at least 64 KiB.
+	Burst int
+	// Recovery (recovery) is how long a silent neighbor is waited for. Zero means 2 s.
+	Recovery time.Duration
+	// Precedence (precedence) ranks the stream against others on a full link.
+	Precedence uint8
+}
+
+// Import lets streams bring multicast groups to this host's programs.
+type Import struct {
+	// Prefix (prefix) covers the groups. Those in 224.0.0.0/24 count only if it
+	// lies within that. Of two imports that cover a group, the longer prefix applies.
+	Prefix netip.Prefix
+	// From (from), if set, is asked for a group while a program here has joined it.
+	From netip.Addr
+}
+
+func (c *Config) hasGateway() bool { return len(c.Exports)+len(c.Imports) > 0 }
+
 func (c *Config) limits() engine.Limits {
 	return engine.Limits{Streams: cmp.Or(c.MaxStreams, 30_000), Targets: cmp.Or(c.MaxTargets, 10_000), Pending: cmp.Or(c.MaxPending, 20_000)}
 }
 
 func (c *Config) controlRate() int { return cmp.Or(c.ControlRate, 100_000) }
-
-// configSchema serves the file, the flags and Validate alike.
-var configSchema = config.Schema[Config]{
-	config.Scalar("socket", config.SocketPath, func(c *Config) *string { return &c.Socket }),
-	config.Scalar("socket-group", config.UnixGroup, func(c *Config) *string { return &c.SocketGroup }),
-	config.Scalar("address", config.Address, func(c *Config) *netip.Addr { return &c.Address }),
-	config.Scalar("tun", config.Device, func(c *Config) *string { return &c.TUN }),
-	config.Scalar("fast-path", config.OneOf("a fast path", "auto", "kernel", "user"), func(c *Config) *string { return &c.FastPath }),
-	config.Scalar("hold-down", config.Delay, func(c *Config) *time.Duration { return &c.HoldDown }),
-	config.Scalar("max-streams", config.Limit, func(c *Config) *int { return &c.MaxStreams }),
-	config.Scalar("max-targets", config.Limit, func(c *Config) *int { return &c.MaxTargets }),
-	config.Scalar("max-pending", config.Limit, func(c *Config) *int { return &c.MaxPending }),
-	config.Scalar("control-rate", config.Limit, func(c *Config) *int { return &c.ControlRate }),
-	config.Tables("link", func(c *Config) *[]Link { return &c.Links },
-		config.Scalar("name", config.Interfaces, func(l *Link) *string { return &l.Name }),
-		config.Scalar("rate", config.Rate, func(l *Link) *flowspec.Rate { return &l.Rate }),
-		config.Scalar("encap", config.OneOf("an encapsulation", "auto", "native", "ip"), func(l *Link) *string { return &l.Encap }),
-		config.Scalar("ingress", config.OneOf("an ingress", "tun", "socket"), func(l *Link) *string { return &l.Ingress }),
-		config.Scalar("multicast", config.OneOf("a multicast setting", "auto", "off"), func(l *Link) *string { return &l.Multicast }),
-		config.Scalar("max-precedence", config.Precedence, func(l *Link) **uint8 { return &l.MaxPrecedence }),
-		config.Scalar("delay", config.Latency, func(l *Link) *time.Duration { return &l.Delay }),
-		config.Scalar("jitter", config.Latency, func(l *Link) *time.Duration { return &l.Jitter }),
-		config.Scalar("loss", config.Loss, func(l *Link) **float64 { return &l.Loss }),
-	),
-	config.Tables("peer", func(c *Config) *[]Peer { return &c.Peers },
-		config.Scalar("address", config.Address, func(p *Peer) *netip.Addr { return &p.Address }),
-		config.List("route", config.Route, func(p *Peer) *[]netip.Prefix { return &p.Routes }),
-		config.Scalar("rate", config.Rate, func(p *Peer) *flowspec.Rate { return &p.Rate }),
-		config.Scalar("max-precedence", config.Precedence, func(p *Peer) **uint8 { return &p.MaxPrecedence }),
-		config.Scalar("delay", config.Latency, func(p *Peer) *time.Duration { return &p.Delay }),
-		config.Scalar("jitter", config.Latency, func(p *Peer) *time.Duration { return &p.Jitter }),
-		config.Scalar("loss", config.Loss, func(p *Peer) **float64 { return &p.Loss }),
-	),
-}
-
-// LoadConfig reads and validates a TOML file, in UTF-8 or UTF-16. Keys that the
-// file leaves out stay zero. An error names the file and, if it can, the line.
-func LoadConfig(path string) (Config, error) {
-	return configSchema.Load(path, (*Config).Validate)
-}
-
-// Set applies one command-line flag, named without its dashes. A scalar replaces
-// the present value; "link" and "peer" add a table, written as in
-// "eth0,rate=10M,encap=ip". An error names the flag and leaves c unchanged.
-//
-// Set judges the value alone, so that the order of flags does not matter. Call
-// Validate after the last one.
-func (c *Config) Set(key, value string) error {
-	return configSchema.Set(c, key, value)
-}
-
-// Validate returns the first fault in c. It does not consult the host, on which
-// an interface may yet appear.
-func (c *Config) Validate() error {
-	if err := configSchema.Check(c); err != nil {
-		return err
-	}
-	return c.validatePeers()
-}
-
-// validatePeers ensures that no target has two equally good peers. A peer's own
-// address counts as a /32 route to it.
-func (c *Config) validatePeers() error {
-	owners := make(map[netip.Prefix]netip.Addr)
-	for i, peer := range c.Peers {
-		if peer.Address == c.Address {
-			return config.Faultf(config.Place{Table: "peer", Index: i, Key: "address"},
-				"peer %v has this agent's own address: give the address of the agent at the other end", peer.Address)
-		}
-		owners[netip.PrefixFrom(peer.Address, 32)] = peer.Address
-	}
-	for i, peer := range c.Peers {
-		for _, route := range peer.Routes {
-			if owner, taken := owners[route]; taken && owner != peer.Address {
-				return config.Faultf(config.Place{Table: "peer", Index: i, Key: "route"},
-					"route %v leads to both peer %v and peer %v: give it to only one", route, owner, peer.Address)
-			}
-			owners[route] = peer.Address
-		}
-	}
-	return nil
-}

@@ -26,7 +26,7 @@ func (h *host) loadFastPath() (err error) {
 // otherwise, for that setting promises to keep protocol 5 behind the firewall.
 func (h *host) attachFastPath(l *link) (err error) {
 	insist := h.config.FastPath == "kernel"
-	if h.kernel == nil || l.iface.HardwareAddr == nil || !l.wantsTUN && !insist {
+	if h.kernel == nil || l.iface.HardwareAddr == nil || !l.wantsTUN() && !insist {
 		return nil
 	}
 	if l.fastPath, err = h.kernel.Attach(l.iface.Index); err != nil && !insist {

@@ -19,6 +19,7 @@ func (h *host) guard(l *link) {
 	if l.capacity == 0 {
 		// An agent that crashed may have had a rate for it.
 		_ = shape.Remove(l.iface.Index)
+		l.unguarded, l.Unguarded = nil, false
 		return
 	}
 	h.setUnguarded(l, shape.Apply(l.iface.Index, l.capacity, l.iface.MTU))

@@ -2,11 +2,11 @@ package stagent
 
 import (
 	"cmp"
-	"fmt"
 	"log/slog"
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/st2-net/st2/encap"
@@ -14,15 +14,18 @@ import (
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/fastpath"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/gateway"
 	"github.com/st2-net/st2/stagent/internal/inbox"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 	"github.com/st2-net/st2/tun"
 )
 
 // host is the engine's connection to the machine: its devices, sockets and
-// routes. Its readers use only the table, the inbox and strays; all else
-// belongs to the loop.
+// routes. Its readers use only the table, the inbox, strays and ipPeers;
+// all else belongs to the loop.
 type host struct {
 	config Config
+	keys   keys
 	start  time.Time
 	log    *slog.Logger
 	routes *route.Table
@@ -32,7 +35,11 @@ type host struct {
 	noteUse func(index int)
 
 	// device is nil if there is no TUN.
-	device *tun.Device
+	device  *tun.Device
+	gateway *gateway.Gateway
+	// udp is nil until a peer or listen-udp calls for it. udpAt is where it listens.
+	udp   *tunnel.Carrier
+	udpAt netip.AddrPort
 	// kernel is nil if there is no fast path.
 	kernel    *fastpath.Program
 	ipReaders []*encap.Reader
@@ -44,59 +51,68 @@ type host struct {
 	links   []*link
 	byIndex map[int]*link
 	peers   map[netip.Addr]*link
+	// ipPeers are those of protocol 5.
+	ipPeers atomic.Pointer[map[netip.Addr]bool]
 
 	adjacent map[engine.Via]*adjacency
 	// pathsChanged is set when forwarding entries hold an outdated socket or address.
 	pathsChanged bool
 	writer       encap.Writer
+	tunnels      tunnel.Writer
 	// warned holds the strangers that the log has already mentioned.
 	warned map[netip.Addr]bool
 }
 
 func newHost(config Config, routes *route.Table, table *forward.Table, log *slog.Logger) *host {
-	return &host{
+	h := &host{
 		config: config, start: time.Now(), log: log, routes: routes, table: table,
 		inbox:   inbox.New(config.controlRate()),
 		byIndex: map[int]*link{}, peers: map[netip.Addr]*link{},
 		adjacent: map[engine.Via]*adjacency{}, warned: map[netip.Addr]bool{},
 	}
+	h.ipPeers.Store(new(map[netip.Addr]bool))
+	return h
 }
 
-// open takes up the devices and sockets that the configuration calls for.
-func (h *host) open(setLink func(engine.Link)) error {
-	networked := len(h.config.Links)+len(h.config.Peers) > 0
-	if err := h.loadFastPath(); err != nil {
+// prepare takes up the devices and sockets that c calls for, and that the host
+// does not have yet. It is the part of a reload that can fail, and it changes
+// nothing that a stream depends on, unless it succeeds.
+func (h *host) prepare(c *Config) (err error) {
+	raw := len(c.Links) > 0 || slices.ContainsFunc(c.Peers, func(p Peer) bool { return !p.usesUDP() })
+	if raw && h.ipReaders == nil {
+		if h.ipReaders, err = h.listen(encap.Data, encap.ListenIP); err != nil {
+			h.closeIPReaders()
+			return err
+		}
+	}
+	if err := h.prepareDevice(c, raw); err != nil {
 		return err
 	}
-	if networked {
-		var err error
-		if h.ipReaders, err = h.listen(encap.Data, encap.ListenIP); err != nil {
-			return err
-		}
+	return h.prepareUDP(c)
+}
+
+// apply puts c in force, after prepare.
+func (h *host) apply(c Config, k keys, setLink func(engine.Link)) {
+	wasMissing := h.missingLinks()
+	if h.links == nil {
+		wasMissing = nil
 	}
-	if name := h.config.TUN; name != "none" && (networked || name != "") {
-		var err error
-		switch h.device, err = tun.Open(cmp.Or(name, "st0"), lanes()); {
-		case err == nil:
-			for _, queue := range h.device.Queues() {
-				h.read(queue)
-			}
-		case name != "":
-			return fmt.Errorf("%w, or run with --tun none", err)
-		default:
-			h.log.Warn("no TUN device: reading all data from sockets", "cause", err)
-		}
-	}
-	for _, peer := range h.config.Peers {
-		if err := h.addPeer(peer); err != nil {
-			return err
-		}
-	}
+	h.config, h.keys = c, k
+	h.inbox.SetRate(c.controlRate())
+	h.setPeers(setLink)
 	h.refresh(setLink)
 	for _, name := range h.missingLinks() {
-		h.log.Warn("no such interface: waiting for it to appear", "link", name)
+		if !slices.Contains(wasMissing, name) {
+			h.log.Warn("no such interface: waiting for it to appear", "link", name)
+		}
 	}
-	return nil
+}
+
+func (h *host) closeIPReaders() {
+	for _, r := range h.ipReaders {
+		_ = r.Close()
+	}
+	h.ipReaders = nil
 }
 
 func (h *host) close() {
@@ -104,8 +120,8 @@ func (h *host) close() {
 		h.detach(l)
 		l.leaveGroups()
 	}
-	for _, r := range h.ipReaders {
-		_ = r.Close()
+	if h.closeIPReaders(); h.udp != nil {
+		_ = h.udp.Close()
 	}
 	if h.device != nil {
 		_ = h.device.Close()
@@ -170,8 +186,12 @@ func (h *host) Address(dest netip.Addr) netip.Addr {
 	case len(ways) > 0:
 		return h.Source(ways[0])
 	}
+	return h.anyAddress()
+}
+
+func (h *host) anyAddress() netip.Addr {
 	for _, i := range h.routes.Interfaces() {
-		if len(i.Addrs) > 0 && !i.Loopback {
+		if len(i.Addrs) > 0 && !i.Loopback && !h.isDevice(i.Index) {
 			return i.Addrs[0].Addr()
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/inbox"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 )
 
 // maxWarned bounds how many strangers the log mentions.
@@ -50,7 +51,10 @@ func (h *host) listen(data encap.Traffic, open func(encap.Traffic, encap.Lane) (
 
 // read forwards the data that r receives, and queues its control packets,
 // until r is closed.
-func (h *host) read(r batchReader) {
+func (h *host) read(r batchReader) { h.readAlso(r, func() {}) }
+
+// readAlso calls then after each batch.
+func (h *host) readAlso(r batchReader, then func()) {
 	worker, stray := h.table.NewWorker(), h.stray
 	h.readers.Go(func() {
 		for {
@@ -62,6 +66,7 @@ func (h *host) read(r batchReader) {
 				return
 			}
 			worker.Forward(batch, stray)
+			then()
 		}
 	})
 }
@@ -77,8 +82,7 @@ func (h *host) stray(p *encap.Packet, reason scmp.Reason) {
 
 func (h *host) countStray(p *encap.Packet, reason scmp.Reason) {
 	key := strayKey{index: p.Index}
-	// The set of peers never changes, so any goroutine may read it.
-	if slices.ContainsFunc(h.config.Peers, func(peer Peer) bool { return peer.Address == p.From }) {
+	if p.Index == tunnel.Index || (*h.ipPeers.Load())[p.From] {
 		key = strayKey{peer: p.From}
 	}
 	h.strays.add(key, reason)
@@ -91,16 +95,22 @@ func (h *host) identify(p *encap.Packet, known func(engine.Via) bool) (engine.Vi
 	if l := h.byIndex[p.Index]; p.Multicast() && (l == nil || l.groups == nil || !l.groups.Hears(p)) {
 		return engine.Via{}, engine.Auto, false
 	}
-	if peer := h.peers[p.From]; peer != nil {
-		via := engine.Via{Link: peer.ID, Addr: p.From}
-		if !p.Multicast() {
-			h.calledAs(via, p.To)
-		}
-		return via, engine.IP, true
-	}
 	addr, carrier := p.From, engine.IP
 	if !addr.IsValid() {
 		addr, carrier = inbox.ClaimedSender(p), engine.Native
+	}
+	// Nothing but its own carrier may speak for a UDP peer, or a key would be for nothing.
+	peer := h.peers[addr]
+	if (p.Index == tunnel.Index) != (peer != nil && peer.Carrier == engine.UDP) {
+		h.strays.add(strayKey{peer: addr}, scmp.AccessDenied)
+		return engine.Via{}, carrier, false
+	}
+	if peer != nil && carrier == engine.IP {
+		via := engine.Via{Link: peer.ID, Addr: addr}
+		if !p.Multicast() {
+			h.calledAs(via, p.To)
+		}
+		return via, peer.Carrier, true
 	}
 	// No IP router passes native ST on, so only protocol 5 can come from afar.
 	l := h.byIndex[p.Index]

@@ -1,6 +1,8 @@
 package stagent
 
 import (
+	"cmp"
+
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
 )
@@ -25,7 +27,7 @@ func (l *loop) install(flow engine.Flow) {
 	}
 	rules := l.host.rules(flow)
 	for _, handle := range flow.Locals {
-		if sink := l.server.Sink(handle); sink != nil {
+		if sink := cmp.Or(l.server.Sink(handle), l.gateway.Sink(handle)); sink != nil {
 			rules.Sinks = append(rules.Sinks, sink)
 		}
 	}

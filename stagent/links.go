@@ -2,6 +2,7 @@ package stagent
 
 import (
 	"bytes"
+	"cmp"
 	"io"
 	"math"
 	"net/netip"
@@ -12,9 +13,11 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/kernel"
 	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/route"
 	"github.com/st2-net/st2/stagent/internal/engine"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 	"github.com/st2-net/st2/tun"
 )
 
@@ -26,13 +29,12 @@ var carriers = map[string]engine.Carrier{"native": engine.Native, "ip": engine.I
 type link struct {
 	engine.Link
 	// iface has Index 0 for a peer, and for an interface that has gone.
-	iface    route.Interface
-	peer     netip.Addr
-	wantsTUN bool
+	iface route.Interface
+	// settings are those in force on an interface.
+	settings Link
 	steered  bool
 	// groups is nil unless the link is an Ethernet that exists.
-	groups         *encap.Groups
-	wantsMulticast bool
+	groups *encap.Groups
 	// capacity is the whole of the link, and unguarded why streams are not safe
 	// from other traffic there, if they should be.
 	capacity  flowspec.Rate
@@ -42,6 +44,14 @@ type link struct {
 	// offloads put back the settings of a veth.
 	offloads []func()
 
+	peer netip.Addr
+	// tunnel is set for a UDP peer, which then has no ports.
+	tunnel  *tunnel.Peer
+	dialing dialing
+	// ownName is our address to that peer. misnamed says that it has a wrong one.
+	ownName  netip.Addr
+	misnamed string
+
 	// Each kind has its own port, so that a link that is full of one still
 	// carries the others.
 	data, control, hello *encap.Port
@@ -49,19 +59,45 @@ type link struct {
 	sendFailures         atomic.Uint64
 }
 
-func (h *host) addLink(state engine.Link, maxPrecedence *uint8, quality Quality) *link {
-	state.Delay, state.Jitter, state.Loss = quality.Delay, quality.Jitter, quality.Loss
-	if state.ID, state.MaxPrecedence = engine.LinkID(len(h.links)), math.MaxUint8; maxPrecedence != nil {
-		state.MaxPrecedence = *maxPrecedence
-	}
+func (h *host) addLink(state engine.Link) *link {
+	state.ID = engine.LinkID(len(h.links))
 	h.links = append(h.links, &link{Link: state})
 	return h.links[state.ID]
 }
 
-func (h *host) addPeer(peer Peer) error {
-	l := h.addLink(engine.Link{Name: peer.Address.String(), Rate: peer.Rate, Framing: etherHeaderLen, Carrier: engine.IP, Peer: true}, peer.MaxPrecedence, peer.Quality)
-	l.peer, l.capacity, h.peers[peer.Address] = peer.Address, peer.Rate, l
-	return l.openPorts()
+func (l *link) setTerms(maxPrecedence *uint8, quality Quality) {
+	l.Delay, l.Jitter, l.Loss = quality.Delay, quality.Jitter, quality.Loss
+	if l.MaxPrecedence = math.MaxUint8; maxPrecedence != nil {
+		l.MaxPrecedence = *maxPrecedence
+	}
+}
+
+func (l *link) wantsTUN() bool { return l.settings.Ingress != "socket" }
+
+// settle gives an interface its settings, and disturbs its streams no more than
+// a change to them must.
+func (h *host) settle(l *link, now Link, setLink func(engine.Link)) {
+	was, couldSteer := l.settings, l.wantsTUN()
+	l.settings = now
+	l.setTerms(now.MaxPrecedence, now.Quality)
+	if l.Up && (carriers[was.Encap] != carriers[now.Encap] || (was.Multicast == "off") != (now.Multicast == "off")) {
+		// Each hop on the link was agreed on the old terms.
+		h.setUp(l, false, setLink)
+	}
+	if l.control != nil && couldSteer != l.wantsTUN() {
+		h.detach(l)
+		l.iface.HardwareAddr, l.iface.Index = nil, 0
+	}
+	l.Carrier, l.capacity, l.Rate = carriers[now.Encap], now.Rate, shape.Reservable(now.Rate)
+	if now.Rate == 0 && (was.Rate != 0 || was.Name == "") {
+		h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
+	}
+	if l.control != nil && now.Rate != was.Rate {
+		if was.Rate == 0 {
+			l.offloads = append(l.offloads, kernel.SendInOrder(l.iface.Index))
+		}
+		h.guard(l)
+	}
 }
 
 func (l *link) openPorts() (err error) {
@@ -82,15 +118,15 @@ func (l *link) openPorts() (err error) {
 
 // configFor finds an interface's settings. Its own name beats any pattern, and
 // an earlier pattern a later one. No pattern matches loopback or our own TUN.
-func (h *host) configFor(i route.Interface) (Link, bool) {
-	at := slices.IndexFunc(h.config.Links, func(l Link) bool { return l.Name == i.Name })
-	if at < 0 && !i.Loopback && (h.device == nil || i.Name != h.device.Name()) {
-		at = slices.IndexFunc(h.config.Links, func(l Link) bool { return l.matches(i.Name) })
+func (h *host) configFor(links []Link, i route.Interface) (Link, bool) {
+	at := slices.IndexFunc(links, func(l Link) bool { return l.Name == i.Name })
+	if at < 0 && !i.Loopback && !h.isDevice(i.Index) && i.Name != cmp.Or(h.config.TUN, defaultDevice) {
+		at = slices.IndexFunc(links, func(l Link) bool { return l.matches(i.Name) })
 	}
 	if at < 0 {
 		return Link{}, false
 	}
-	return h.config.Links[at], true
+	return links[at], true
 }
 
 func (l Link) matches(name string) bool {
@@ -102,17 +138,15 @@ func (l Link) matches(name string) bool {
 func (h *host) refresh(setLink func(engine.Link)) {
 	present := map[string]route.Interface{}
 	for _, i := range h.routes.Interfaces() {
-		config, ok := h.configFor(i)
+		config, ok := h.configFor(h.config.Links, i)
 		if !ok {
 			continue
 		}
 		present[i.Name] = i
-		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }) {
-			l := h.addLink(engine.Link{Name: i.Name, Rate: shape.Reservable(config.Rate), Carrier: carriers[config.Encap]}, config.MaxPrecedence, config.Quality)
-			l.capacity, l.wantsMulticast = config.Rate, config.Multicast != "off"
-			if l.wantsTUN = config.Ingress != "socket"; l.Rate == 0 {
-				h.log.Info("link has no rate: it admits everything and guarantees nothing", "link", l.Name)
-			}
+		if at := slices.IndexFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }); at >= 0 {
+			h.settle(h.links[at], config, setLink)
+		} else {
+			h.settle(h.addLink(engine.Link{Name: i.Name}), config, setLink)
 		}
 	}
 	// An interface that was renamed must be given up before it is taken again.
@@ -142,14 +176,6 @@ func (h *host) setUp(l *link, up bool, setLink func(engine.Link)) {
 	setLink(l.Link)
 }
 
-func (h *host) refreshPeer(l *link) (up bool) {
-	ways := h.routes.NextHops(l.peer)
-	if len(ways) > 0 {
-		l.MTU = ways[0].MTU
-	}
-	return len(ways) > 0
-}
-
 func (h *host) refreshLink(l *link, now route.Interface) (up bool) {
 	was := l.iface
 	if l.iface = now; was.Index != now.Index || !bytes.Equal(was.HardwareAddr, now.HardwareAddr) {
@@ -168,7 +194,7 @@ func (h *host) refreshLink(l *link, now route.Interface) (up bool) {
 	if now.HardwareAddr != nil {
 		l.Framing = etherHeaderLen
 	}
-	if l.Multicast = l.wantsMulticast && now.HardwareAddr != nil; l.Multicast && l.groups == nil {
+	if l.Multicast = l.settings.Multicast != "off" && now.HardwareAddr != nil; l.Multicast && l.groups == nil {
 		l.groups = encap.NewGroups(now.Index)
 	}
 	return now.Up && l.control != nil
@@ -183,7 +209,7 @@ func (l *link) leaveGroups() {
 
 func (h *host) attach(l *link) {
 	h.noteUse(l.iface.Index)
-	if l.wantsTUN && h.device != nil && l.iface.HardwareAddr != nil {
+	if l.wantsTUN() && h.device != nil && l.iface.HardwareAddr != nil {
 		h.steer(l)
 	} else if err := tun.Unsteer(l.iface.Index); err != nil {
 		h.log.Warn("cannot remove the tc filters of an earlier agent", "link", l.Name, "cause", err)
@@ -245,6 +271,10 @@ func (h *host) detach(l *link) {
 		if port != nil {
 			release(port)
 		}
+	}
+	if l.tunnel != nil {
+		l.tunnel.Close()
+		l.tunnel = nil
 	}
 	if l.fastPath != nil {
 		release(l.fastPath)

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/st2-net/st2/internal/keyfile"
 	"github.com/st2-net/st2/internal/shape"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
@@ -28,6 +29,9 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 		addDrops(tunDrops, scmp.DropNoResrc, h.device.Overruns())
 	}
 	for _, l := range h.links {
+		if !h.configured(l) {
+			continue
+		}
 		out := e.LinkStatus(l.ID)
 		out.Rate, out.Cause, out.FastPath = l.capacity, l.cause(), l.fastPath != nil
 		if out.Ingress = "socket"; l.steered {
@@ -44,7 +48,13 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 			addDrops(out.Drops, scmp.DropNoResrc, r.Overruns())
 		}
 		addDrops(out.Drops, scmp.DropFailIfc, l.sendFailures.Load())
+		if l.tunnel != nil {
+			l.describeTunnel(&out)
+		}
 		all = append(all, out)
+	}
+	if h.udp != nil && len(h.udp.Drops()) > 0 {
+		all = append(all, status.Link{Name: "udp", Kind: "socket", State: "up", Unreserved: true, Encap: engine.UDP.String(), Drops: h.udp.Drops()})
 	}
 	for _, config := range h.config.Links {
 		if slices.Contains(h.missingLinks(), config.Name) {
@@ -55,6 +65,23 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 		}
 	}
 	return all
+}
+
+// configured is false for a link or peer that a reload has removed.
+func (h *host) configured(l *link) bool {
+	if l.Peer {
+		return h.peers[l.peer] == l
+	}
+	return slices.ContainsFunc(h.config.Links, func(config Link) bool { return config.matches(l.Name) })
+}
+
+func (l *link) describeTunnel(out *status.Link) {
+	now := l.tunnel.Status()
+	out.Endpoint, out.Keyed, out.Warning = now.Remote, l.dialing.key != keyfile.Key{}, l.misnamed
+	if !now.Connected {
+		out.State, out.Warning = "waiting", now.Cause
+	}
+	maps.Copy(out.Drops, now.Drops)
 }
 
 func addDrops(drops map[string]uint64, reason scmp.Reason, count uint64) {

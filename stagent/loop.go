@@ -7,6 +7,7 @@ import (
 	"github.com/st2-net/st2/stagent/internal/control"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/gateway"
 	"github.com/st2-net/st2/stagent/internal/inbox"
 	"github.com/st2-net/st2/stagent/status"
 )
@@ -19,9 +20,10 @@ const (
 
 // loop is the one goroutine that drives the engine and changes the host's state.
 type loop struct {
-	engine *engine.Engine
-	host   *host
-	server *control.Server
+	engine  *engine.Engine
+	host    *host
+	server  *control.Server
+	gateway *gateway.Gateway
 	// start carries a monotonic reading, so steps of the wall clock change nothing.
 	start time.Time
 
@@ -59,7 +61,11 @@ func (l *loop) run() {
 		case c := <-l.calls:
 			l.call(c)
 		case <-l.host.routes.Changed():
+			l.followHost()
+		case <-l.host.udpChanged():
 			l.host.refresh(l.setLink)
+		case <-l.gateway.Reported:
+			l.gateway.MembersMayDiffer(l.now())
 		case <-timer.C:
 		case <-sweep.C:
 			l.host.forgetNeighbors(l.engine.Knows)
@@ -72,11 +78,24 @@ func (l *loop) run() {
 		}
 		l.takeWaiting()
 		l.engine.Advance(l.now())
+		l.gateway.Advance(l.now())
 		l.flush()
-		if at, ok := l.engine.Deadline(); ok {
-			timer.Reset(at - l.now())
+		next, ok := l.engine.Deadline()
+		if at, waits := l.gateway.Deadline(); waits && (!ok || at < next) {
+			next, ok = at, true
+		}
+		if ok {
+			timer.Reset(next - l.now())
 		}
 	}
+}
+
+func (l *loop) followHost() {
+	replaced := l.host.keepDevice()
+	if l.host.refresh(l.setLink); replaced {
+		l.gateway.UseDevice(l.now(), l.host.device)
+	}
+	l.gateway.HostChanged()
 }
 
 // takeWaiting handles inputs that are ready. All HELLOs are among them, so that
@@ -113,7 +132,17 @@ func (l *loop) call(c call) {
 func (l *loop) setLink(link engine.Link) { l.engine.SetLink(l.now(), link) }
 
 func (l *loop) flush() {
-	out := l.engine.Flush()
+	for l.carryOut(l.engine.Flush()) {
+	}
+	for _, done := range l.finished {
+		close(done)
+	}
+	l.finished = nil
+}
+
+// carryOut reports whether the gateway had news, to which it may have made the
+// engine an answer.
+func (l *loop) carryOut(out engine.Output) (again bool) {
 	for _, flow := range out.Flows {
 		l.install(flow)
 	}
@@ -125,15 +154,16 @@ func (l *loop) flush() {
 	}
 	l.host.send(out.Packets)
 	for _, event := range out.Events {
-		l.server.Dispatch(event)
+		if l.gateway.Handle(l.now(), event) {
+			again = true
+		} else {
+			l.server.Dispatch(event)
+		}
 	}
 	for _, note := range out.Notes {
 		l.host.log.Info(note)
 	}
-	for _, done := range l.finished {
-		close(done)
-	}
-	l.finished = nil
+	return again
 }
 
 // stopWhenQuiet ends the loop once nothing awaits an ACK, or ctx is done.
@@ -142,7 +172,7 @@ func (l *loop) stopWhenQuiet(ctx context.Context) {
 	<-l.stopped
 }
 
-// Do, Forwarding and Links make the loop a control.Agent.
+// These methods make the loop a control.Agent.
 
 func (l *loop) Do(work func(e *engine.Engine, now time.Duration)) {
 	done := make(chan struct{})
@@ -156,3 +186,11 @@ func (l *loop) Links() []status.Link {
 	l.host.checkGuards(l.setLink)
 	return l.host.linkStatus(l.engine)
 }
+
+func (l *loop) Describe(id engine.StreamID, stream *status.Stream) {
+	s := l.stream(id)
+	s.Count(stream)
+	stream.Group = l.gateway.GroupOf(id, s.flow.Locals)
+}
+
+func (l *loop) Groups() []status.Group { return l.gateway.Status() }

@@ -7,6 +7,7 @@ import (
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 )
 
 // rules puts a forwarding entry in terms of sockets and link addresses.
@@ -22,16 +23,20 @@ func (h *host) rules(flow engine.Flow) forward.Rules {
 		if h.links[from.Link].fastPath != nil {
 			rules.From.To = a.source
 		}
+		if h.links[from.Link].Carrier == engine.UDP {
+			rules.From.Index = tunnel.Index
+		}
 	}
 	for _, b := range flow.Branches {
 		rules.Branches = append(rules.Branches, forward.Branch{
-			To: b.To.Addr, Path: h.dataPath(b), HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate, Pool: b.Pool, PoolRate: b.PoolRate,
+			To: b.To.Addr, Path: h.dataPath(b), Peer: h.links[b.To.Link].tunnel,
+			HID: b.HID, MaxPacket: b.MaxPacket, Rate: b.Rate, Pool: b.Pool, PoolRate: b.PoolRate,
 		})
 	}
 	return rules
 }
 
-// dataPath returns nil if the branch cannot be sent on yet.
+// dataPath returns nil if the branch cannot be sent on yet, or goes by UDP.
 func (h *host) dataPath(b engine.Branch) *encap.Path {
 	l := h.links[b.To.Link]
 	if l.data == nil {

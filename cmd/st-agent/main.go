@@ -3,13 +3,17 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"os"
+	"os/signal"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/st2-net/st2/cmd/internal/command"
+	"github.com/st2-net/st2/cmd/internal/phrase"
 	"github.com/st2-net/st2/stagent"
 )
 
@@ -17,7 +21,10 @@ import (
 func settings() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket][,multicast=auto|off][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
-		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,route=PREFIX]...[,rate=RATE][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
+		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,endpoint=HOST:PORT][,key-file=FILE][,route=PREFIX]...[,rate=RATE][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
+		&cli.StringSliceFlag{Name: "export", Usage: "carry what programs here send to a multicast group: `GROUP`,rate=RATE[,to=ADDR]...[,allow=PREFIX]...[,size=BYTES][,burst=BYTES][,recovery=TIME][,precedence=N]"},
+		&cli.StringSliceFlag{Name: "import", Usage: "bring multicast groups to programs here: `PREFIX`[,from=ADDR]"},
+		&cli.StringFlag{Name: "listen-udp", Usage: "let peers reach this agent by UDP at `ADDR:PORT`"},
 		&cli.StringFlag{Name: "address", Usage: "answer to `ADDR` too, and prefer it"},
 		&cli.StringFlag{Name: "tun", Usage: "the TUN device's `NAME`, or none", DefaultText: "st0"},
 		&cli.StringFlag{Name: "fast-path", Usage: "`WHERE` to forward: kernel (eBPF), user, or auto", DefaultText: "auto"},
@@ -35,8 +42,11 @@ func main() {
 		Name:      "st-agent",
 		Usage:     "route ST-II streams, and serve the programs that send and receive them",
 		UsageText: "st-agent [--config FILE] [--link NAME,...]... [--peer ADDR,...]... [options]",
-		Flags:     append(settings(), &cli.StringFlag{Name: "config", Usage: "read settings from a TOML `FILE`"}, command.SocketFlag()),
-		Action:    run,
+		Flags: append(settings(),
+			&cli.StringFlag{Name: "config", Usage: "read settings from a TOML `FILE`, and again at SIGHUP"},
+			&cli.BoolFlag{Name: "check", Usage: "check the settings and key files, and exit"},
+			command.SocketFlag()),
+		Action: run,
 	})
 }
 
@@ -45,6 +55,13 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return command.Usage(err)
 	}
+	if c.Bool("check") {
+		_, err := fmt.Fprintf(c.App.ErrWriter, "the configuration is valid: %s, %s, %s and %s\n", count(config.Links, "link"),
+			count(config.Peers, "peer"), count(config.Exports, "export"), count(config.Imports, "import"))
+		return err
+	}
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly streams, which last. Forwarding makes no garbage.
 		debug.SetGCPercent(60)
@@ -54,9 +71,29 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	<-c.Done()
-	agent.Close(context.Background())
-	return nil
+	defer agent.Close(context.Background())
+	for {
+		select {
+		case <-c.Done():
+			return nil
+		case <-hangups:
+			reload(c, agent, config.Log)
+		}
+	}
+}
+
+func count[T any](tables []T, noun string) string { return phrase.Count(uint64(len(tables)), noun) }
+
+func reload(c *cli.Context, agent *stagent.Agent, log *slog.Logger) {
+	config, err := configure(c)
+	if err == nil {
+		err = agent.Reload(config)
+	}
+	if err != nil {
+		log.Error("keeping the old configuration", "cause", err)
+		return
+	}
+	log.Info("reloaded")
 }
 
 func configure(c *cli.Context) (config stagent.Config, err error) {

@@ -94,7 +94,7 @@ func (t *transfer) advice(e client.Event) string {
 		return "lower --precedence"
 	case e.Reason == scmp.RetransTimeout && e.NextHop.IsValid():
 		return fmt.Sprintf("its next hop %v is silent; start st-agent there, or if that is a plain IP router, "+
-			"give the agents on either side of it each other's address with --peer", e.NextHop)
+			"give the agents on either side of it each other's address with --peer, and an endpoint= where only UDP gets through", e.NextHop)
 	case e.Reason == scmp.CantGetResrc && bytes.Contains(e.UserData, []byte("reverse stream")):
 		return fmt.Sprintf("on its hop back to %v; lower --duplex, or --reply-size if the path is narrow", e.NextHop)
 	case e.Reason == scmp.CantGetResrc && e.Spec.LimitOnDelay != 0 && e.Spec.AccdMeanDelay > uint32(e.Spec.LimitOnDelay):

@@ -22,9 +22,12 @@ func main() {
 			listing("streams", "show each stream's hops, targets and losses", (*client.Client).Streams, printStreams),
 			listing("links", "show each link's rate and what is reserved of it", (*client.Client).Links, printLinks),
 			listing("neighbors", "show the agents one hop away", (*client.Client).Neighbors, printNeighbors),
+			listing("gateway", "show the multicast groups that it exports and imports, and what hinders them", (*client.Client).Gateway, printGateway),
 			changeCommand(),
 			rehidCommand(),
 			groupCommand(),
+			keygenCommand(),
+			cleanupCommand(),
 			{
 				Name:  "demo",
 				Usage: "run RFC 1190's example network in throw-away network namespaces",

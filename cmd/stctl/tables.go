@@ -21,6 +21,9 @@ func printStreams(w io.Writer, streams []status.Stream) error {
 	}
 	for _, s := range streams {
 		fmt.Fprintf(&text, "%s  %s", s.Name, s.Role)
+		if s.Group.IsValid() {
+			fmt.Fprintf(&text, " of %v", s.Group)
+		}
 		if s.Path == "kernel" {
 			text.WriteString(", in the kernel")
 		}
@@ -113,17 +116,31 @@ func printLinks(w io.Writer, links []status.Link) error {
 		if l.Cause != "" && l.Kind == "link" && l.Rate != 0 {
 			notes = append(notes, l.Name+": "+l.Cause)
 		}
+		if l.Warning != "" {
+			notes = append(notes, l.Name+": "+l.Warning)
+		}
 		ingress := cmp.Or(l.Ingress, "-")
 		if l.FastPath {
 			ingress = "kernel, " + ingress
 		}
-		rows = append(rows, row(l.Name, l.Kind, l.State, rate, reserved, l.MTU, l.Encap, ingress, counts(l.Drops)))
+		rows = append(rows, row(l.Name, l.Kind, l.State, rate, reserved, l.MTU, encapsulation(l), ingress, counts(l.Drops)))
 	}
 	rows = append(rows, notes...)
 	if tunDrops != nil {
 		rows = append(rows, "dropped at the TUN device: "+counts(tunDrops))
 	}
 	return table(w, rows)
+}
+
+func encapsulation(l status.Link) string {
+	text := l.Encap
+	if l.Keyed {
+		text = "keyed " + text
+	}
+	if l.Endpoint.IsValid() {
+		text += " " + l.Endpoint.String()
+	}
+	return text
 }
 
 func printNeighbors(w io.Writer, neighbors []status.Neighbor) error {

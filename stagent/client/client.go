@@ -92,6 +92,11 @@ func (c *Client) Neighbors(ctx context.Context) ([]status.Neighbor, error) {
 	return query(ctx, c, wire.Neighbors, func(m *wire.Message) *status.Neighbor { return m.Neighbor })
 }
 
+// Gateway describes the multicast groups that it exports and imports.
+func (c *Client) Gateway(ctx context.Context) ([]status.Group, error) {
+	return query(ctx, c, wire.Gateway, func(m *wire.Message) *status.Group { return m.Gateway })
+}
+
 func query[Item any](ctx context.Context, c *Client, op string, pick func(*wire.Message) *Item) ([]Item, error) {
 	items := []Item{}
 	s, _, err := c.connect(ctx, &wire.Message{Op: op}, handler{message: func(m *wire.Message) {

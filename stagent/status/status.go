@@ -12,6 +12,8 @@ import (
 type Stream struct {
 	Name   string     `json:"name"`
 	Origin netip.Addr `json:"origin"`
+	// Group is set where the agent exports or imports a multicast group with it.
+	Group netip.Addr `json:"group,omitzero"`
 	// Role is origin, router or target.
 	Role string `json:"role"`
 	// State is open, or draining for the second after the last target went.
@@ -73,9 +75,9 @@ type Target struct {
 // Link is an interface, or the path to a peer.
 type Link struct {
 	Name string `json:"name"`
-	// Kind is link or peer.
+	// Kind is link, peer, or socket for what came by UDP from no peer.
 	Kind string `json:"kind"`
-	// State is up, down or missing.
+	// State is up, down, missing, or waiting for a peer that has not answered by UDP.
 	State string `json:"state"`
 	// Rate is 0 if the link admits everything.
 	Rate     flowspec.Rate `json:"rate_bps"`
@@ -91,7 +93,14 @@ type Link struct {
 	Ingress string `json:"ingress"`
 	// FastPath is set if the kernel forwards what it can before that.
 	FastPath bool `json:"fast_path"`
-	// Drops counts, by reason code, packets that belonged to no stream.
+	// Endpoint is where a peer's UDP packets go, once that is known.
+	Endpoint netip.AddrPort `json:"endpoint,omitzero"`
+	// Keyed is set if they are encrypted and authenticated.
+	Keyed bool `json:"keyed,omitempty"`
+	// Warning says why a peer cannot be used, and what to do about it.
+	Warning string `json:"warning,omitempty"`
+	// Drops counts packets that belonged to no stream: by reason code, or in
+	// lower case if the UDP carrier refused them.
 	Drops map[string]uint64 `json:"drops"`
 	// TUNDrops counts those of all links whose ingress is the TUN, for a packet
 	// read there no longer tells which link it came by.
@@ -110,4 +119,47 @@ type Neighbor struct {
 	Streams   int `json:"streams"`
 	// RoundTrip is in milliseconds, and 0 until it is measured.
 	RoundTrip float64 `json:"rtt_ms"`
+}
+
+// Group is an exported group, an imported prefix, or a group in such a prefix
+// that is in use.
+type Group struct {
+	Group string `json:"group"`
+	// Role is export or import.
+	Role string `json:"role"`
+	// State is idle or sending for an export. For an import it is idle, asking
+	// (From), waiting (with nobody to ask) or receiving.
+	State string `json:"state"`
+	// Cause says why a group that is wanted does not come.
+	Cause string `json:"cause,omitempty"`
+	// Warnings are faults on this host, each with its cure.
+	Warnings []string `json:"warnings,omitempty"`
+	// Rate is an export's, Burst what its policer lets through at once, and Size
+	// the largest IP packet that goes uncut.
+	Rate  flowspec.Rate `json:"rate_bps,omitempty"`
+	Burst int           `json:"burst_bytes,omitempty"`
+	Size  int           `json:"size,omitempty"`
+	// From is whom an import asks. Joined is set while a program here has joined.
+	From   netip.Addr `json:"from,omitzero"`
+	Joined bool       `json:"joined,omitempty"`
+	// Hosts are those that an export goes to, or that an import comes from.
+	Hosts []GroupHost `json:"hosts"`
+	// Packets and Bytes count IP packets, and each fragment as one.
+	Packets uint64            `json:"packets"`
+	Bytes   uint64            `json:"bytes"`
+	Drops   map[string]uint64 `json:"drops"`
+}
+
+// GroupHost is the other end of a group's stream.
+type GroupHost struct {
+	Address netip.Addr `json:"address"`
+	// State is pending, accepted, repairing or refused.
+	State  string `json:"state"`
+	Stream string `json:"stream,omitempty"`
+	// Configured is set if the export names the importer, and unset if that asked.
+	Configured bool `json:"configured"`
+	// Size is the largest IP packet that the path takes whole.
+	Size int `json:"size,omitempty"`
+	// Cause says why the last attempt failed.
+	Cause string `json:"cause,omitempty"`
 }

@@ -51,7 +51,7 @@ func (s *Server) endsOf(e *engine.Engine, text string) (found ends, err error) {
 		}
 	}
 	if found.targets == nil {
-		err = fmt.Errorf("no program here holds stream %v: change it at its origin, or ask at a target", name)
+		err = fmt.Errorf("no program here holds stream %v: change it at its origin, or ask at a target; an export changes by a reload", name)
 	}
 	return found, err
 }

@@ -98,7 +98,7 @@ func (s *Server) originRequest(o *origin, e *engine.Engine, now time.Duration, m
 		_, err = o.change(e, now, m)
 	case wire.Status:
 		if stream, ok := e.Stream(o.id); ok {
-			s.agent.Forwarding(o.id).Count(&stream)
+			s.agent.Describe(o.id, &stream)
 			reply.Stream = &stream
 		}
 	case wire.Close:

@@ -25,7 +25,10 @@ type Agent interface {
 	Do(work func(e *engine.Engine, now time.Duration))
 	// Forwarding returns a stream's place in the data path.
 	Forwarding(id engine.StreamID) *forward.Stream
+	// Describe adds to a stream what the engine does not know of it.
+	Describe(id engine.StreamID, stream *status.Stream)
 	Links() []status.Link
+	Groups() []status.Group
 }
 
 // Server serves one socket.
@@ -173,7 +176,7 @@ func (s *Server) serveQuery(c *conn, query *wire.Message) {
 		switch query.Op {
 		case wire.Streams:
 			e.Streams(func(id engine.StreamID, stream status.Stream) {
-				s.agent.Forwarding(id).Count(&stream)
+				s.agent.Describe(id, &stream)
 				items = append(items, &wire.Message{Stream: &stream})
 			})
 		case wire.Links:
@@ -183,6 +186,10 @@ func (s *Server) serveQuery(c *conn, query *wire.Message) {
 		case wire.Neighbors:
 			for _, neighbor := range e.Neighbors(now) {
 				items = append(items, &wire.Message{Neighbor: &neighbor})
+			}
+		case wire.Gateway:
+			for _, group := range s.agent.Groups() {
+				items = append(items, &wire.Message{Gateway: &group})
 			}
 		default:
 			err = unknownRequest(query)

@@ -31,6 +31,12 @@ type Socket struct {
 	running    bool
 }
 
+// ErrRunning says that the socket is taken.
+var ErrRunning = errors.New("another st-agent is running")
+
+// LockFile exists while an agent runs at path, and after it has crashed.
+func LockFile(path string) string { return path + ".lock" }
+
 // Claim listens at path, for its owner and for group if that is not empty.
 func Claim(path, group string) (*Socket, error) {
 	s := &Socket{}
@@ -51,16 +57,16 @@ func (s *Socket) acquire(path string) (err error) {
 		return err
 	}
 	for {
-		if s.lock, err = os.OpenFile(path+".lock", os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600); err != nil {
+		if s.lock, err = os.OpenFile(LockFile(path), os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600); err != nil {
 			return err
 		}
 		if unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) != nil {
 			_ = s.lock.Close()
-			return fmt.Errorf("another st-agent is running at %s: stop it, or give this one its own --socket", path)
+			return fmt.Errorf("%w at %s: stop it, or give this one its own --socket", ErrRunning, path)
 		}
 		// An agent that was stopping may have removed the file since we opened it.
 		held, err := s.lock.Stat()
-		if named, _ := os.Lstat(path + ".lock"); err == nil && named != nil && os.SameFile(held, named) {
+		if named, _ := os.Lstat(LockFile(path)); err == nil && named != nil && os.SameFile(held, named) {
 			return s.load()
 		}
 		if err = errors.Join(err, s.lock.Close()); err != nil {

@@ -55,7 +55,7 @@ type Link struct {
 	Carrier Carrier
 	// UDPWrapping counts the IP header too.
 	UDPWrapping int
-	Peer    bool
+	Peer        bool
 	// Multicast allows one copy for several next hops, in both directions.
 	Multicast bool
 	// MaxPrecedence is the most that a stream arriving here may claim.

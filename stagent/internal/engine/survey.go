@@ -36,8 +36,11 @@ const (
 	// surveyPatience bounds the wait for a first answer. After it the CONNECT
 	// goes ahead in IP, and its own timeout names the silent neighbor.
 	surveyPatience = time.Second
-	probeInterval  = 200 * time.Millisecond
-	minProbeWait   = 15 * time.Millisecond
+	// udpPatience allows for a name's lookup and a handshake. Nothing goes ahead
+	// after it, for only agents that answer probes speak UDP.
+	udpPatience   = 3 * time.Second
+	probeInterval = 200 * time.Millisecond
+	minProbeWait  = 15 * time.Millisecond
 	// nativeRounds is how often native ST is tried once IP is known to work.
 	nativeRounds  = 2
 	smallestMTU   = 128
@@ -110,8 +113,10 @@ func (e *Engine) probeRound(nb *neighbor) {
 
 func (e *Engine) endProbeRound(nb *neighbor) {
 	s := nb.survey
-	switch {
-	case !s.answered && e.now-s.started >= surveyPatience:
+	switch waited := e.now - s.started; {
+	case !s.answered && nb.link.Carrier == UDP && waited >= udpPatience:
+		e.abandonSurvey(nb)
+	case !s.answered && nb.link.Carrier != UDP && waited >= surveyPatience:
 		nb.shunnedUntil = e.now + shunTime
 		s.fits = 0
 		e.reportSilence(nb, slices.DeleteFunc(slices.Clone(s.parked), func(t *target) bool { return t.parkedOn != s }))
@@ -194,6 +199,17 @@ func (e *Engine) endSurvey(nb *neighbor, carrier Carrier) {
 	}
 	if nb.everHeard && nb.shunnedUntil <= e.now {
 		e.note("neighbor %v on %s answers: carrier %v, packets up to %d bytes", nb.Addr, nb.link.Name, carrier, nb.maxPacket())
+	}
+	e.unpark(s.parked, s)
+}
+
+func (e *Engine) abandonSurvey(nb *neighbor) {
+	s := nb.survey
+	nb.survey, nb.shunnedUntil = nil, e.now+shunTime
+	for _, t := range s.parked {
+		if t.parkedOn == s {
+			t.ruleOut(nb.Via, refusal{reason: scmp.RetransTimeout, nextHop: nb.Addr})
+		}
 	}
 	e.unpark(s.parked, s)
 }

@@ -113,7 +113,7 @@ func (f *Feeder) send(e *entry, packet scmp.Packet, turn, now time.Duration) {
 // Flush sends all that is due. It returns how long until it must be called
 // again, or 0 if nothing is held back.
 func (f *Feeder) Flush() (again time.Duration) {
-	defer f.worker.writer.Flush()
+	defer f.worker.flush()
 	for now := f.now(); len(f.held) > 0; f.release(now) {
 		if due := f.due(); due > now {
 			return due - now
@@ -128,7 +128,7 @@ func (f *Feeder) Hurry() {
 	for now, left := f.now(), minDefaultBurst; len(f.held) > 0 && left >= len(f.held[0].packet); f.release(now) {
 		left -= len(f.held[0].packet)
 	}
-	f.worker.writer.Flush()
+	f.worker.flush()
 }
 
 func (f *Feeder) release(now time.Duration) {

@@ -16,6 +16,7 @@ import (
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/fastpath"
 	"github.com/st2-net/st2/stagent/internal/token"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 )
 
 // Table holds the entries of all streams.
@@ -37,7 +38,7 @@ type Sink interface{ Deliver(packet scmp.Packet) bool }
 // Source is the previous hop, as far as each carrier can tell it.
 type Source struct {
 	Addr netip.Addr
-	// Index is 0 for a peer, whose packets may come in anywhere.
+	// Index is 0 for a peer, whose packets may come in anywhere, or tunnel.Index.
 	Index int
 	// MAC is unset until it is known.
 	MAC encap.MAC
@@ -69,8 +70,9 @@ type Rules struct {
 type Branch struct {
 	// To names the branch for its counters.
 	To netip.Addr
-	// Path is nil while the neighbor cannot be reached.
+	// One of Path and Peer is set, unless the neighbor cannot be reached.
 	Path      *encap.Path
+	Peer      *tunnel.Peer
 	HID       uint16
 	MaxPacket int
 	Rate      flowspec.Rate

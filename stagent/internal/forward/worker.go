@@ -6,12 +6,14 @@ import (
 
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 )
 
 // Worker forwards for one goroutine.
 type Worker struct {
-	table  *Table
-	writer encap.Writer
+	table   *Table
+	writer  encap.Writer
+	tunnels tunnel.Writer
 }
 
 // NewWorker returns a worker that reads t.
@@ -49,7 +51,12 @@ func (w *Worker) Forward(batch []encap.Packet, stray Stray) {
 			w.send(e, packet, now)
 		}
 	}
+	w.flush()
+}
+
+func (w *Worker) flush() {
 	w.writer.Flush()
+	w.tunnels.Flush()
 }
 
 func (e *entry) leadsNowhere() bool { return len(e.copies)+len(e.Sinks) == 0 }
@@ -58,7 +65,7 @@ func (e *entry) leadsNowhere() bool { return len(e.copies)+len(e.Sinks) == 0 }
 // native packet, which is then known by its HID alone.
 func (s *Source) sent(p *encap.Packet) bool {
 	switch {
-	case p.Index != 0 && s.Index != 0 && p.Index != s.Index:
+	case p.Index != s.Index && (p.Index != 0 && s.Index != 0 || p.Index == tunnel.Index || s.Index == tunnel.Index):
 		return false
 	case p.From.IsValid():
 		return p.From == s.Addr
@@ -96,8 +103,11 @@ func (w *Worker) send(e *entry, packet scmp.Packet, now time.Duration) {
 			lost.Add(1)
 			continue
 		}
-		b.packets.Add(1)
-		scmp.Packet(w.writer.Add(b.Path, head, body, &b.sendFailed)).SetHID(b.HID)
+		if b.packets.Add(1); b.Path != nil {
+			scmp.Packet(w.writer.Add(b.Path, head, body, &b.sendFailed)).SetHID(b.HID)
+		} else {
+			scmp.Packet(w.tunnels.Add(b.Peer, tunnel.Data, head, body, &b.sendFailed)).SetHID(b.HID)
+		}
 	}
 	for _, sink := range e.Sinks {
 		if !sink.Deliver(packet) {
@@ -109,7 +119,7 @@ func (w *Worker) send(e *entry, packet scmp.Packet, now time.Duration) {
 // refuses returns the counter of whatever keeps a packet off the branch.
 func (b *branch) refuses(size int, priority uint8, now time.Duration, cost int) *atomic.Uint64 {
 	switch {
-	case b.Path == nil:
+	case b.Path == nil && b.Peer == nil:
 		return &b.sendFailed
 	case size > b.MaxPacket:
 		return &b.tooBig

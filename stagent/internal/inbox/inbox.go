@@ -92,6 +92,13 @@ func New(rate int) *Inbox {
 	}
 }
 
+// SetRate changes the messages a second that it takes from each sender.
+func (b *Inbox) SetRate(rate int) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.messages = perSecond(rate)
+}
+
 // perSecond counts each message as a byte, and allows a second's worth at once.
 func perSecond(count int) token.Allowance {
 	return token.NewAllowance(flowspec.Rate(8*count), count, 0)

@@ -37,6 +37,7 @@ const (
 	Streams   = "streams"
 	Links     = "links"
 	Neighbors = "neighbors"
+	Gateway   = "gateway"
 )
 
 // What the agent sends. Items come before the Reply to a query.
@@ -103,6 +104,7 @@ type Message struct {
 	Stream   *status.Stream   `json:"stream,omitempty"`
 	Link     *status.Link     `json:"link,omitempty"`
 	Neighbor *status.Neighbor `json:"neighbor,omitempty"`
+	Gateway  *status.Group    `json:"gateway,omitempty"`
 }
 
 // Target is a program on a host.
