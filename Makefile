@@ -5,7 +5,7 @@ COMMANDS := ./cmd/st-agent ./cmd/st-origin ./cmd/st-target ./cmd/stctl
 # they skip, saying so.
 UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo unshare -Urn)
 
-.PHONY: bpf chart build demo test lint bench fuzz storm mutants clean
+.PHONY: bpf chart build demo test field lint bench fuzz storm mutants clean
 
 build:
 	CGO_ENABLED=0 $(GO) build -trimpath -tags urfave_cli_no_docs -o bin/ $(COMMANDS)
@@ -16,6 +16,10 @@ demo: build
 # make test RACE=1 adds the race detector, to the commands under test too.
 test:
 	$(UNSHARE) $(GO) test $(if $(RACE),-race) -count=1 -timeout 20m ./...
+
+# The field cases that wait for timeouts, at their full length.
+field:
+	$(UNSHARE) $(GO) test ./test -count=1 -parallel 3 -run 'Snooping|BehindNAT|StatedRate' -full
 
 lint:
 	$(GO) vet ./...

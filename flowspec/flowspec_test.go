@@ -211,3 +211,13 @@ func TestLossesMultiply(t *testing.T) {
 		}
 	}
 }
+
+func TestAStreamThatAsksForNothingCrossesAFullHop(t *testing.T) {
+	full := Hop{MaxPayload: 100, Overhead: 42}
+	if got, ok := (Spec{Version: 3, DesPDUBytes: 1}).Across(full); !ok || got.RateWith(42) != 0 {
+		t.Errorf("got %+v, %v", got, ok)
+	}
+	if _, ok := (Spec{Version: 3, DesPDUBytes: 1, DesPDURate: 10}).Across(full); ok {
+		t.Error("one that asks for something was given nothing, and passed")
+	}
+}

@@ -27,11 +27,18 @@ func exampleConfig() Config {
 		Links:    []Link{{Name: "eth1", Rate: 100e6, Encap: "auto", Ingress: "tun", Multicast: "auto", MaxPrecedence: new(uint8(255))}},
 		Peers: []Peer{{
 			Address:       netip.MustParseAddr("198.51.100.7"),
+			Endpoint:      "relay.example.net:1190",
 			Routes:        []netip.Prefix{netip.MustParsePrefix("203.0.113.0/24")},
 			Rate:          20e6,
 			MaxPrecedence: new(uint8(0)),
 			Quality:       Quality{Delay: 20 * time.Millisecond, Jitter: 2 * time.Millisecond},
 		}},
+		ListenUDP: netip.MustParseAddrPort("0.0.0.0:1190"),
+		Exports: []Export{{
+			Group: netip.MustParseAddr("239.1.1.1"), Rate: 6e6, To: []netip.Addr{netip.MustParseAddr("198.51.100.7")},
+			Allow: []netip.Prefix{netip.MustParsePrefix("203.0.113.0/24")}, Size: 1316, Burst: 200_000, Recovery: 2 * time.Second, Precedence: 10,
+		}},
+		Imports:    []Import{{Prefix: netip.MustParsePrefix("239.2.0.0/16"), From: netip.MustParseAddr("198.51.100.7")}},
 		MaxStreams: 30_000, MaxTargets: 10_000, MaxPending: 20_000, ControlRate: 100_000,
 	}
 }
@@ -85,7 +92,7 @@ func TestConfigExampleHoweverSaved(t *testing.T) {
 }
 
 func TestConfigFileAndFlagAgree(t *testing.T) {
-	peer := netip.MustParseAddr("10.0.0.1")
+	peer, group := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("239.0.0.1")
 	host, all := netip.MustParsePrefix("10.1.0.1/32"), netip.MustParsePrefix("0.0.0.0/0")
 	for _, test := range []struct {
 		file, key, value string
@@ -98,6 +105,13 @@ func TestConfigFileAndFlagAgree(t *testing.T) {
 		{`hold-down = "0s"`, "hold-down", "0s", Config{HoldDown: -1}},
 		{`hold-down = "1.5 s"`, "hold-down", "1500ms", Config{HoldDown: 1500 * time.Millisecond}},
 		{`link = {name="a", loss="25 %"}`, "link", "a,loss=25%", Config{Links: []Link{{Name: "a", Quality: Quality{Loss: new(0.25)}}}}},
+		{`listen-udp = 1190`, "listen-udp", ":1190", Config{ListenUDP: netip.MustParseAddrPort("[::]:1190")}},
+		{`peer = {address="10.0.0.1", endpoint="[2001:db8::1]:9", key-file="/k"}`, "peer", "10.0.0.1,endpoint=[2001:db8::1]:9,key-file=/k",
+			Config{Peers: []Peer{{Address: peer, Endpoint: "[2001:db8::1]:9", KeyFile: "/k"}}}},
+		{`export = {group="239.0.0.1/32", rate="4 Mbit/s", burst=65536, to="10.0.0.1"}`, "export", "239.0.0.1,rate=4mbps,burst=64 KiB,to=10.0.0.1",
+			Config{Exports: []Export{{Group: group, Rate: 4e6, Burst: 65536, To: []netip.Addr{peer}}}}},
+		{`export = {group="239.0.0.1", rate="1.5G"}`, "export", "239.0.0.1,rate=1500M", Config{Exports: []Export{{Group: group, Rate: 1.5e9}}}},
+		{`import = {prefix="239.0.0.1/32"}`, "import", "239.0.0.1", Config{Imports: []Import{{Prefix: netip.PrefixFrom(group, 32)}}}},
 		{`max-streams = 50_000`, "max-streams", "50000", Config{MaxStreams: 50_000}},
 		{`link = {name="a", multicast="off", max-precedence=0}`, "link", "a,multicast=off,max-precedence=0",
 			Config{Links: []Link{{Name: "a", Multicast: "off", MaxPrecedence: new(uint8(0))}}}},
@@ -131,14 +145,27 @@ func TestConfigFileFaults(t *testing.T) {
 	const link, peer = "[[link]]\nname = 'eth0'\n", "[[peer]]\naddress = '10.0.0.1'\n"
 	for _, test := range [][2]string{
 		{"\nhold_down = '1s'", `f:2: unknown key "hold_down": did you mean hold-down?`},
-		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, fast-path, hold-down, max-streams, max-targets, max-pending, control-rate, link, peer or version`},
+		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, fast-path, hold-down, max-streams, max-targets, max-pending, control-rate, listen-udp, link, peer, export, import or version`},
 		{peer + "routes = []", `f:3: unknown key "routes" in [[peer]]: did you mean route?`},
+		{"\n[[export]]\ngroup = '239.1.1.1'", `f:2: export 239.1.1.1 has no rate`},
+		{"[[export]]\ngroup = '239.1.1.1'\nrate = '10T'", `f:3: export 239.1.1.1, with its headers: a rate of`},
+		{"[[export]]\ngroup = '239.1.1.0/24'", `f:2: "239.1.1.0/24" is a prefix, but each group needs a rate`},
+		{"[[export]]\ngroup = 'udp://@239.1.1.1:5004'", `f:2: "udp://@239.1.1.1:5004" has a port, but all of a group's ports are carried: write 239.1.1.1`},
+		{"[[export]]\nburst = '1Mb'", `f:2: "1Mb" is not a number of bytes`},
+		{"[[export]]\nsize = 0", `f:2: 0 bytes is out of range`},
+		{"[[export]]\nrecovery = '2m'", `f:2: a recovery time of 2m0s does not fit`},
+		{"[[import]]\nprefix = '10.0.0.0/8'", `f:2: 10.0.0.0/8 is not IPv4 multicast`},
+		{"[[import]]\nprefix = 'ff05::1'", `f:2: ff05::1/128 is not IPv4 multicast`},
+		{"[[import]]\nprefix = '239.1.1.1/16'", `f:2: 239.1.1.1/16 has host bits set: write 239.1.0.0/16`},
+		{peer + "endpoint = 'relay.example.net'", `f:3: "relay.example.net" is not HOST:PORT`},
+		{peer + "endpoint = '10.0.0.256:9'", `f:3: "10.0.0.256" is not the name or address of one host`},
+		{"listen-udp = '0.0.0.0:0'", `f:1: 0.0.0.0:0 is not a place that peers can dial`},
 		{"[[links]]", `f:1: unknown table "links": did you mean [[link]]?`},
-		{"[link.eth0]", `f:1: unknown table "link.eth0": use [[link]] or [[peer]]`},
+		{"[link.eth0]", `f:1: unknown table "link.eth0": use [[link]], [[peer]], [[export]] or [[import]]`},
 		{"[link]\nname = 'a'", `f:1: [link] needs double brackets, since there can be several: write [[link]]`},
 		{link + "tun = 'a'", `f:3: tun is a top-level key, but here it falls inside a [[link]] table: move it above the first table`},
 		{link + "version = 1", `f:3: version is a top-level key`},
-		{"rate = '4M'", `f:1: rate does not belong here: move it below a [[link]] or [[peer]] header`},
+		{"rate = '4M'", `f:1: rate does not belong here: move it below a [[link]], [[peer]] or [[export]] header`},
 		{"tun = 'a'\r\n\r\ntun = 'b'", `f:3: tun is already given on line 1: remove one`},
 		{link + "name = 'b'", `f:3: name is already given on line 2: start each link with its own [[link]] header`},
 		{peer + "address = '10.0.0.2'", `f:3: address is already given on line 2: start each peer with its own [[peer]] header, and put`},
@@ -310,4 +337,12 @@ func FuzzConfigSet(f *testing.F) {
 			t.Errorf("Set accepted what Validate refuses: %v", err)
 		}
 	})
+}
+
+func TestAKeyFileIsFoundBesideTheConfiguration(t *testing.T) {
+	dir := t.TempDir()
+	c, err := loadConfigText(t, dir, "peer = {address='10.0.0.1', key-file='site.key'}")
+	if err != nil || c.Peers[0].KeyFile != filepath.Join(dir, "site.key") {
+		t.Errorf("got %+v, %v", c, err)
+	}
 }

@@ -84,6 +84,16 @@ func (c *capture) packets() []frame {
 	return found
 }
 
+// decoded returns all frames so far.
+func (c *capture) decoded() (all []gopacket.Packet) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, data := range c.frames {
+		all = append(all, gopacket.NewPacket(data, layers.LayerTypeEthernet, gopacket.Default))
+	}
+	return all
+}
+
 // await returns the packets once one of them satisfies last.
 func (c *capture) await(what string, last func(frame) bool) (packets []frame) {
 	c.bed.Eventually("the capture has "+what, func() bool {

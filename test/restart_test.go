@@ -55,8 +55,9 @@ func TestAFeedReturnsAfterCrashesAndIsFreedWhenItsOriginDies(t *testing.T) {
 	crashes(t, "--hold-down", "1s")
 }
 
+const defaultHoldDown = 10 * time.Second
+
 func BenchmarkRestart(b *testing.B) {
-	const defaultHoldDown = 10 * time.Second
 	afterRouter, afterTarget := crashes(b)
 	within(b, "after the router's crash the feed is back in", afterRouter, defaultHoldDown+5*time.Second)
 	within(b, "after the target's crash the feed is back in", afterTarget, defaultHoldDown+5*time.Second)

@@ -30,15 +30,15 @@ func (b *bed) tc(h *host, commands ...string) (output string) {
 	return output
 }
 
-// udp opens a socket on h's loopback; port 0 is any.
-func (b *bed) udp(h *host, port int) (conn *net.UDPConn) {
-	b.Must(h.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", loopback(port))
-		return err
-	}))
-	b.t.Cleanup(func() { _ = conn.Close() })
-	b.Must(conn.SetReadBuffer(4 << 20))
-	return conn
+// ip runs commands and returns what the last one printed.
+func (b *bed) ip(h *host, commands ...string) (output string) {
+	for _, command := range commands {
+		output = h.Run(labtest.NeedProgram(b.t, "ip"), strings.Fields(command)...).Expect(0)
+	}
+	return output
 }
+
+// udp opens a socket on h's loopback; port 0 is any.
+func (b *bed) udp(h *host, port int) *net.UDPConn { return b.socket(h, loopback(port)) }
 
 func loopback(port int) *net.UDPAddr { return &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port} }

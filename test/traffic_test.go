@@ -24,12 +24,8 @@ func stamp(datagram []byte, number int) {
 	binary.BigEndian.PutUint64(datagram[8:], uint64(time.Since(clockStart)))
 }
 
-func (b *bed) socket(h *host, at *net.UDPAddr) (conn *net.UDPConn) {
-	b.Must(h.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", at)
-		return err
-	}))
-	b.t.Cleanup(func() { _ = conn.Close() })
+func (b *bed) socket(h *host, at *net.UDPAddr) *net.UDPConn {
+	conn := h.Listen(at)
 	b.Must(must(conn.SyscallConn()).Control(func(fd uintptr) {
 		for force, plain := range map[int]int{unix.SO_RCVBUFFORCE: unix.SO_RCVBUF, unix.SO_SNDBUFFORCE: unix.SO_SNDBUF} {
 			if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, force, 16<<20) != nil {

@@ -3,6 +3,7 @@ package testbed
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"net"
 	"sync"
@@ -25,9 +26,15 @@ func datagram(number uint64) []byte {
 
 func loopback(port int) *net.UDPAddr { return &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port} }
 
-func (h *Host) listenUDP(port int) (conn *net.UDPConn) {
+// Listen opens a UDP socket as any program would. If at is a multicast group, it
+// joins that on whichever interface the routes say.
+func (h *Host) Listen(at *net.UDPAddr) (conn *net.UDPConn) {
 	h.bed.Must(h.Do(func() (err error) {
-		conn, err = net.ListenUDP("udp4", loopback(port))
+		if at != nil && at.IP.IsMulticast() {
+			conn, err = net.ListenMulticastUDP("udp4", nil, at)
+		} else {
+			conn, err = net.ListenUDP("udp4", at)
+		}
 		return err
 	}))
 	h.bed.sockets = append(h.bed.sockets, conn)
@@ -42,12 +49,15 @@ type Feed struct {
 }
 
 // Feed starts sending to a port on the host's loopback.
-func (h *Host) Feed(port int) *Feed {
-	f := &Feed{conn: h.listenUDP(0), done: make(chan struct{})}
+func (h *Host) Feed(port int) *Feed { return h.FeedTo(loopback(port)) }
+
+// FeedTo starts sending to any address. What the host has no route for is lost.
+func (h *Host) FeedTo(to *net.UDPAddr) *Feed {
+	f := &Feed{conn: h.Listen(nil), done: make(chan struct{})}
 	go func() {
 		defer close(f.done)
 		for range time.Tick(time.Millisecond) {
-			if _, err := f.conn.WriteToUDP(datagram(f.sent.Load()), loopback(port)); err != nil {
+			if _, err := f.conn.WriteToUDP(datagram(f.sent.Load()), to); errors.Is(err, net.ErrClosed) {
 				return
 			}
 			f.sent.Add(1)
@@ -74,6 +84,7 @@ type Reception struct {
 // Viewer stands for a player: it receives a feed and checks it.
 type Viewer struct {
 	host *Host
+	conn *net.UDPConn
 
 	mu        sync.Mutex
 	reception Reception
@@ -84,8 +95,12 @@ type Viewer struct {
 }
 
 // Viewer starts receiving at a port on the host's loopback.
-func (h *Host) Viewer(port int) *Viewer {
-	v, conn := &Viewer{host: h, seen: map[uint64]bool{}}, h.listenUDP(port)
+func (h *Host) Viewer(port int) *Viewer { return h.ViewerAt(loopback(port)) }
+
+// ViewerAt starts receiving at an address, or joins a group.
+func (h *Host) ViewerAt(at *net.UDPAddr) *Viewer {
+	conn := h.Listen(at)
+	v := &Viewer{host: h, conn: conn, seen: map[uint64]bool{}}
 	h.bed.Must(conn.SetReadBuffer(4 << 20))
 	go func() {
 		for buffer := make([]byte, 2*DatagramSize); ; {
@@ -98,6 +113,9 @@ func (h *Host) Viewer(port int) *Viewer {
 	}()
 	return v
 }
+
+// Close stops receiving, and leaves the group.
+func (v *Viewer) Close() { _ = v.conn.Close() }
 
 func (v *Viewer) record(got []byte, now time.Time) {
 	v.mu.Lock()

@@ -14,6 +14,7 @@ import (
 	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/internal/lab/labtest"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/internal/tunnel"
 	"github.com/st2-net/st2/stagent/status"
 )
 
@@ -273,5 +274,29 @@ func TestAStatedBurstIsOfNoUseBeyondTheOriginOrToAFile(t *testing.T) {
 		if local.byPriority[0] != c.want {
 			t.Errorf("%s: %d packets passed", name, local.byPriority[0])
 		}
+	}
+}
+
+func TestOnlyTheUDPCarrierSpeaksForItsPeer(t *testing.T) {
+	byUDP, byIP := Source{Addr: near, Index: tunnel.Index}, Source{Addr: near}
+	for index, overUDP := range map[int]bool{tunnel.Index: true, 0: false, 3: false} {
+		if p := (&encap.Packet{From: near, Index: index}); byUDP.sent(p) != overUDP || byIP.sent(p) == overUDP {
+			t.Errorf("from interface %d: %v for a UDP peer, and %v for another", index, byUDP.sent(p), byIP.sent(p))
+		}
+	}
+	if byUDP.sent(&encap.Packet{}) {
+		t.Error("a native packet from the TUN passes for a UDP peer's")
+	}
+}
+
+func TestPiecesArePolicedTogether(t *testing.T) {
+	table, s, got := NewTable(), &Stream{}, &sink{}
+	table.Set(s, Rules{Origin: true, Rate: 8, Burst: 2500, Sinks: []Sink{got}})
+	feeder := table.NewFeeder()
+	for range 3 {
+		feeder.OriginatePieces(s, []scmp.Packet{packet(scmp.Header{}, 1000).Data, packet(scmp.Header{}, 100).Data})
+	}
+	if c := counters(s); c.Packets != 4 || c.Bytes != 2200 || c.Drops["over_rate"] != 2 {
+		t.Errorf("the counters are %+v", c)
 	}
 }

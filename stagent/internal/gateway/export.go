@@ -31,8 +31,8 @@ const (
 	// A stream asks for packets of largestPiece, and settles for smallestPiece.
 	largestPiece  = 1500
 	smallestPiece = 256
-	// uncutSize is the most that any usual path carries whole.
-	uncutSize = 1100
+	// narrowPiece is what a path of 1280 bytes leaves inside keyed UDP over IPv6.
+	narrowPiece = 1196
 	// charged is what policers add to each ST packet.
 	charged = 42
 
@@ -44,13 +44,10 @@ const (
 )
 
 // Request is the reservation that lets a program send Rate of UDP payload in
-// datagrams of Size, even where each must be cut once more than on an Ethernet.
+// datagrams of Size, even if they are cut for a narrow path.
 func (x Export) Request() flowspec.Request {
 	datagram := cmp.Or(x.Size, defaultDatagram)
-	pieces := datagram/(largestPiece-ipHeaderLen) + 1
-	if datagram > uncutSize {
-		pieces++
-	}
+	pieces := (datagram+udpHeaderLen-1)/(narrowPiece-ipHeaderLen) + 1
 	cost := float64(datagram+udpHeaderLen+pieces*(ipHeaderLen+charged)) / float64(datagram)
 	return flowspec.Request{
 		Rate: flowspec.Rate(float64(x.Rate)*cost*largestPiece/(largestPiece+charged)) + 1, Burst: int(float64(x.Burst) * cost),

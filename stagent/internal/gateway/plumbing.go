@@ -22,7 +22,7 @@ import (
 
 const (
 	// upkeepInterval catches changes to policy rules, of which there is no news.
-	upkeepInterval = 10 * time.Second
+	upkeepInterval = 5 * time.Second
 	// ownProtocol marks our routes. It is ST's number, and no daemon's.
 	ownProtocol = 5
 )
