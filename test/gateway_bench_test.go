@@ -90,7 +90,7 @@ func (c *crossing) drain() {
 
 // bestLoad is the offer of which most arrives. A flood would be unfair to a relay that chokes on it.
 func (c *crossing) bestLoad() (load float64) {
-	for offered, best := 20e3, 0.0; offered < 3e6; offered *= 1.5 {
+	for offered, best := 16e3, 0.0; offered < 3e6; offered *= 1.25 {
 		rate := c.delivered(offered)
 		if rate > best {
 			load, best = offered, rate
