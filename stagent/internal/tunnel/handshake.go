@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -109,6 +110,10 @@ func (c *core) receiveInitiation(now time.Duration, from path, datagram []byte) 
 		p.refuse(now, from, dropMisdirected)
 		return
 	}
+	if p.isOtherThan(header.from, run) {
+		c.stranger(from, header.from, dropWrongKey)
+		return
+	}
 	if !p.admitInitiation(now, run, serial) {
 		return
 	}
@@ -120,7 +125,7 @@ func (c *core) receiveInitiation(now time.Duration, from path, datagram []byte) 
 	}
 	s := &session{
 		peer: p, index: index, theirIndex: header.index, sealer: transportCipher(ours), opener: transportCipher(theirs),
-		born: now, path: from, calledAs: header.to, run: run,
+		born: now, path: from, names: header.names, run: run,
 	}
 	p.pending = append(p.pending, s)
 	c.sessions.add(s)
@@ -143,6 +148,13 @@ func (c *core) dialer(now time.Duration, from path, header initiationHeader) *pe
 		suspect.refuse(now, from, dropUnexpectedKey)
 	}
 	return nil
+}
+
+// isOtherThan reports whether p is connected under its own name, while a dialer
+// with its key is some other agent. The two would take the link from each other.
+func (p *peer) isOtherThan(name netip.Addr, run uint64) bool {
+	s := p.session()
+	return p.up && s != nil && s.names.from == p.address && name != p.address && run != s.run
 }
 
 func (c *core) receiveResponse(now time.Duration, from path, datagram []byte) {
@@ -178,7 +190,7 @@ func (p *peer) finish(now time.Duration, from path, d *dial, message []byte) {
 	}
 	s := &session{
 		peer: p, index: d.header.index, theirIndex: be.Uint32(payload), sealer: transportCipher(ours), opener: transportCipher(theirs),
-		born: now, path: d.path, calledAs: named.to,
+		born: now, path: d.path, names: named,
 	}
 	for _, d := range p.dials {
 		d.overtaken, d.ephemeral = true, [32]byte{}
@@ -200,7 +212,7 @@ func (p *peer) confirm(now time.Duration, s *session, from path) {
 		oldest := p.live[0]
 		p.dropSessions(func(s *session) bool { return s == oldest })
 	}
-	p.live, p.calledAs, p.forgotten = append(p.live, s), s.calledAs, false
+	p.live, p.calledAs, p.forgotten = append(p.live, s), s.names.to, false
 	s.confirmed.Store(true)
 	switch {
 	case from.remote == s.path.remote:

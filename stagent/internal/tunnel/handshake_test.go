@@ -266,6 +266,29 @@ func TestDialerIsKnownByItsKey(t *testing.T) {
 	}
 }
 
+func TestAnotherHolderOfTheKeyDoesNotDisplaceThePeer(t *testing.T) {
+	key := keyfile.New()
+	l := connect(t, &key)
+	// This is a site that was removed from B's peers, and still runs.
+	l.node(addrC, udpC).add(addrB, &key, udpB)
+	for range 20 {
+		l.run(time.Second / 2)
+		l.toA.wantAt(udpA)
+	}
+	l.wantTraffic()
+	l.b.wantLogged("--peer "+addrC.String()+",key-file", 1)
+
+	// It may be A itself under a new name, so it gets in once A is silent.
+	l.a.stop()
+	l.run(silenceLimit + 2*lastRetry)
+	l.toA.wantAt(udpC)
+	l.node(addrA, udpA).add(addrB, &key, udpB)
+	for range 20 {
+		l.run(time.Second / 2)
+		l.toA.wantAt(udpA)
+	}
+}
+
 func TestMismatchedKeysAreNamed(t *testing.T) {
 	for _, c := range []struct {
 		dialer, listener *keyfile.Key

@@ -4,7 +4,6 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"math"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,8 +22,9 @@ type session struct {
 	born              time.Duration
 	// path is where our handshake message went. The peer can have finished the
 	// handshake only by receiving there.
-	path     path
-	calledAs netip.Addr
+	path path
+	// names are as the peer's handshake message gave them.
+	names names
 	// run is the run of the peer's agent that dialed, or 0 if we did.
 	run       uint64
 	confirmed atomic.Bool
