@@ -58,9 +58,13 @@ func (p *peer) dial(now time.Duration) {
 		p.path = path{remote: p.candidates[p.turn]}
 		p.turn++
 	}
-	if p.keyed() {
+	switch rival := p.core.peerAt(p.path); {
+	case p.keyed():
 		p.sendErr = p.initiate(now, p.path)
-	} else {
+	case rival != nil && rival != p && rival.up && rival.checked == p.path.remote:
+		// Sites behind one NAT have the same endpoint, and the other has its port.
+		p.path, p.sendErr = path{}, nil
+	default:
 		p.sendErr = p.sendNote(p.path, note{names: p.names(), challenge: p.token(p.path.remote)})
 	}
 	if p.unsent++; p.sendErr == nil {

@@ -161,3 +161,20 @@ func TestNewPeerSupersedes(t *testing.T) {
 	l.roundTrips(1.5)
 	l.wantTraffic()
 }
+
+func TestAnAbsentSiteIsNotDialedAtAnotherSitesPort(t *testing.T) {
+	// A and C are behind one NAT, which has given A the port of their endpoint.
+	l := connect(t, nil)
+	toC := l.b.add(addrC, nil, udpA)
+	for range 30 {
+		l.run(firstRetry)
+		toC.send("for C")
+		if called := l.toB.status().CalledAs; called != addrA || len(l.a.got) > 0 {
+			t.Fatalf("at %v, A is called %v and got %q", l.now, called, l.a.got)
+		}
+	}
+	l.node(addrC, withPort(udpA, 4000)).add(addrB, nil, udpB)
+	l.roundTrips(2)
+	toC.wantAt(withPort(udpA, 4000))
+	l.wantTraffic()
+}
