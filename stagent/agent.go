@@ -86,7 +86,8 @@ func (a *Agent) start(config Config, k keys) error {
 	a.loop.server = a.server
 	a.loop.gateway = gateway.New(gateway.Setup{
 		Engine: a.loop.engine, Table: table, Forwarding: a.loop.Forwarding, Routes: routes, Log: a.log,
-		IsLink: func(index int) bool { return a.host.byIndex[index] != nil },
+		NoteUse: a.socket.NoteInterface,
+		IsLink:  func(index int) bool { return a.host.byIndex[index] != nil },
 	})
 	a.host.gateway = a.loop.gateway
 	if err = a.host.loadFastPath(); err == nil {
@@ -99,6 +100,7 @@ func (a *Agent) start(config Config, k keys) error {
 		a.host.close()
 		return err
 	}
+	a.host.mentionLeftover()
 	go a.loop.run()
 	a.server.Start()
 	return nil

@@ -50,6 +50,14 @@ func (h *host) openDevice(name string) error {
 	return nil
 }
 
+// mentionLeftover points out a device that still takes groups from programs, though nobody reads it.
+func (h *host) mentionLeftover() {
+	name := cmp.Or(h.config.TUN, defaultDevice)
+	if h.device == nil && slices.ContainsFunc(h.routes.Interfaces(), func(i route.Interface) bool { return i.Name == name && !i.Up }) {
+		h.log.Warn("an earlier agent may have left its TUN device and routes: to remove them, stop this one and run stctl cleanup", "device", name)
+	}
+}
+
 // persistDevice has the device outlive the agent if programs may have joined groups on it.
 func (h *host) persistDevice() {
 	if h.device == nil {

@@ -29,7 +29,7 @@ func (h *host) guard(l *link) {
 // not be ours. They may have gone since.
 func reclaim(indexes []int) {
 	for _, index := range indexes {
-		_, _ = shape.Remove(index), tun.Unsteer(index)
+		_, _, _ = shape.Remove(index), tun.Unsteer(index), tun.Undivert(index)
 	}
 }
 

@@ -75,20 +75,34 @@ func newHost(config Config, routes *route.Table, table *forward.Table, log *slog
 }
 
 // prepare takes up the devices and sockets that c calls for, and that the host
-// does not have yet. It is the part of a reload that can fail, and it changes
-// nothing that a stream depends on, unless it succeeds.
-func (h *host) prepare(c *Config) (err error) {
-	raw := len(c.Links) > 0 || slices.ContainsFunc(c.Peers, func(p Peer) bool { return !p.usesUDP() })
-	if raw && h.ipReaders == nil {
-		if h.ipReaders, err = h.listen(encap.Data, encap.ListenIP); err != nil {
-			h.closeIPReaders()
-			return err
-		}
-	}
-	if err := h.prepareDevice(c, raw); err != nil {
+// does not have yet. It is the part of a reload that can fail, and then it has
+// changed nothing.
+func (h *host) prepare(c *Config) error {
+	carrier, err := h.carrierFor(c)
+	if err != nil {
 		return err
 	}
-	return h.prepareUDP(c)
+	raw := len(c.Links) > 0 || slices.ContainsFunc(c.Peers, func(p Peer) bool { return !p.usesUDP() })
+	opening := raw && h.ipReaders == nil
+	if opening {
+		h.ipReaders, err = h.listen(encap.Data, encap.ListenIP)
+	}
+	if err == nil {
+		err = h.prepareDevice(c, raw)
+	}
+	if err == nil {
+		h.useCarrier(carrier, c.ListenUDP)
+		return nil
+	}
+	if opening {
+		h.closeIPReaders()
+	}
+	if carrier != nil && carrier != h.udp {
+		// Its readers free their memory when they find it closed.
+		_ = carrier.Close()
+		h.readCarrier(carrier)
+	}
+	return err
 }
 
 // apply puts c in force, after prepare.
@@ -100,6 +114,12 @@ func (h *host) apply(c Config, k keys, setLink func(engine.Link)) {
 	h.config, h.keys = c, k
 	h.inbox.SetRate(c.controlRate())
 	h.setPeers(setLink)
+	for _, l := range h.links {
+		if !l.Peer && l.control == nil {
+			// Whatever kept it from use may have been cured.
+			l.iface.Index = 0
+		}
+	}
 	h.refresh(setLink)
 	for _, name := range h.missingLinks() {
 		if !slices.Contains(wasMissing, name) {
@@ -116,6 +136,7 @@ func (h *host) closeIPReaders() {
 }
 
 func (h *host) close() {
+	h.gateway.Close()
 	for _, l := range h.links {
 		h.detach(l)
 		l.leaveGroups()
@@ -151,7 +172,7 @@ func (h *host) NextHops(dest netip.Addr) []engine.Via {
 	}
 	if len(ways) > 0 {
 		slices.SortStableFunc(ways, func(a, b engine.Via) int { return cmp.Compare(bits[b], bits[a]) })
-		return ways
+		return h.neverToPlainText(ways)
 	}
 	for _, next := range h.routes.NextHops(dest) {
 		if l := cmp.Or(h.peers[next.Addr], h.byIndex[next.Index]); l != nil {
@@ -159,6 +180,18 @@ func (h *host) NextHops(dest netip.Addr) []engine.Via {
 		}
 	}
 	return ways
+}
+
+// neverToPlainText removes the peers without a key that come after one that has.
+// Whoever could silence that one would otherwise get to read its streams.
+func (h *host) neverToPlainText(ways []engine.Via) (kept []engine.Via) {
+	afterKey := false
+	for _, via := range ways {
+		if _, keyed := h.keys[via.Addr]; keyed || !afterKey {
+			kept, afterKey = append(kept, via), keyed
+		}
+	}
+	return kept
 }
 
 // covers returns the length of the longest of p's prefixes that holds dest, or -1.

@@ -48,7 +48,7 @@ type link struct {
 	// tunnel is set for a UDP peer, which then has no ports.
 	tunnel  *tunnel.Peer
 	dialing dialing
-	// ownName is our address to that peer. misnamed says that it has a wrong one.
+	// ownName is our address to that peer. misnamed says that either has a wrong one.
 	ownName  netip.Addr
 	misnamed string
 

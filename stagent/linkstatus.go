@@ -53,11 +53,14 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 		}
 		all = append(all, out)
 	}
-	if h.udp != nil && len(h.udp.Drops()) > 0 {
-		all = append(all, status.Link{Name: "udp", Kind: "socket", State: "up", Unreserved: true, Encap: engine.UDP.String(), Drops: h.udp.Drops()})
+	if h.udp != nil {
+		if drops := h.udp.Drops(); len(drops) > 0 {
+			all = append(all, status.Link{Name: "udp", Kind: "socket", State: "up", Unreserved: true, Encap: engine.UDP.String(), Drops: drops})
+		}
 	}
+	missing := h.missingLinks()
 	for _, config := range h.config.Links {
-		if slices.Contains(h.missingLinks(), config.Name) {
+		if slices.Contains(missing, config.Name) {
 			all = append(all, status.Link{
 				Name: config.Name, Kind: "link", State: "missing", Rate: config.Rate, Reservable: shape.Reservable(config.Rate), Unreserved: config.Rate == 0,
 				Encap: carriers[config.Encap].String(), Drops: map[string]uint64{},

@@ -193,4 +193,8 @@ func (l *loop) Describe(id engine.StreamID, stream *status.Stream) {
 	stream.Group = l.gateway.GroupOf(id, s.flow.Locals)
 }
 
-func (l *loop) Groups() []status.Group { return l.gateway.Status() }
+func (l *loop) Groups() []status.Group {
+	// Otherwise the engine could be a step ahead of the gateway.
+	l.flush()
+	return l.gateway.Status()
+}

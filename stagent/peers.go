@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/st2-net/st2/internal/keyfile"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/tunnel"
@@ -21,27 +23,52 @@ type dialing struct {
 	key      keyfile.Key
 }
 
-// prepareUDP opens the carrier, or moves it. Peers follow in setPeers.
-func (h *host) prepareUDP(c *Config) error {
-	wanted := c.ListenUDP.IsValid() || slices.ContainsFunc(c.Peers, Peer.usesUDP)
-	if h.udp != nil && h.udpAt == c.ListenUDP || h.udp == nil && !wanted {
-		return nil
+// carrierFor returns the present carrier if it will do, and nil if c needs none.
+func (h *host) carrierFor(c *Config) (*tunnel.Carrier, error) {
+	if err := checkDescriptors(len(c.Peers)); err != nil {
+		return nil, err
+	}
+	switch {
+	case !c.ListenUDP.IsValid() && !slices.ContainsFunc(c.Peers, Peer.usesUDP):
+		return nil, nil
+	case h.udp != nil && h.udpAt == c.ListenUDP:
+		return h.udp, nil
 	}
 	carrier, err := tunnel.Open(c.ListenUDP, h.log)
-	if err != nil {
-		if h.udp != nil && h.udpAt.Port() == c.ListenUDP.Port() {
-			return fmt.Errorf("listen-udp cannot move to another address with the same port while the agent runs: restart it (%w)", err)
-		}
-		return err
+	if err != nil && h.udp != nil && h.udpAt.Port() == c.ListenUDP.Port() {
+		err = fmt.Errorf("listen-udp cannot move to another address with the same port while the agent runs: restart it (%w)", err)
+	}
+	return carrier, err
+}
+
+// checkDescriptors keeps peers from taking so many that programs cannot connect.
+func checkDescriptors(peers int) error {
+	const perPeer, spare = 4, 200
+	var limit unix.Rlimit
+	if needed := uint64(perPeer*peers + spare); peers > 0 && unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) == nil && limit.Cur < needed {
+		return fmt.Errorf("%d peers need a limit of %d open files, but it is %d: raise it with ulimit -n, or LimitNOFILE in systemd", peers, needed, limit.Cur)
+	}
+	return nil
+}
+
+// useCarrier leaves the peers to follow in setPeers.
+func (h *host) useCarrier(carrier *tunnel.Carrier, at netip.AddrPort) {
+	if carrier == h.udp {
+		return
 	}
 	if h.udp != nil {
 		_ = h.udp.Close()
 	}
-	h.udp, h.udpAt = carrier, c.ListenUDP
+	if h.udp, h.udpAt = carrier, at; carrier != nil {
+		h.log.Info("using UDP", "at", carrier.Addr())
+		h.readCarrier(carrier)
+	}
+}
+
+func (h *host) readCarrier(carrier *tunnel.Carrier) {
 	for _, r := range carrier.Readers() {
 		h.read(r)
 	}
-	return nil
 }
 
 // udpChanged has a value when a peer has moved, or come or gone.
@@ -124,7 +151,7 @@ func (h *host) refreshPeer(l *link) (up bool) {
 	}
 	l.ownName = h.ownName(now.CalledAs, now.Remote)
 	l.tunnel.SetOwn(l.ownName)
-	if wrong := h.misnamed(now.CalledAs); wrong != l.misnamed {
+	if wrong := h.misnamed(l.peer, now.CalledAs); wrong != l.misnamed {
 		if l.misnamed = wrong; wrong != "" {
 			h.log.Warn(wrong, "peer", l.Name)
 		}
@@ -146,7 +173,10 @@ func (h *host) ownName(called netip.Addr, remote netip.AddrPort) netip.Addr {
 	return cmp.Or(h.config.Address, toward, h.anyAddress())
 }
 
-func (h *host) misnamed(called netip.Addr) string {
+func (h *host) misnamed(peer, called netip.Addr) string {
+	if h.IsLocal(peer) {
+		return fmt.Sprintf("%v is an address of this host too, so no stream goes to the peer: give that another --address, and name it by that", peer)
+	}
 	if !called.IsValid() || h.IsLocal(called) {
 		return ""
 	}

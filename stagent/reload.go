@@ -30,6 +30,8 @@ func (a *Agent) Reload(config Config) error {
 		return errors.New("the agent has stopped")
 	}
 	a.loop.Do(func(*engine.Engine, time.Duration) {
+		// The gateway must have heard all that the engine has to say.
+		a.loop.flush()
 		if err = cmp.Or(a.host.checkFixed(&config), a.loop.checkRoom(&config)); err == nil {
 			err = a.loop.configure(config, k)
 		}
@@ -46,6 +48,11 @@ func (l *loop) configure(c Config, k keys) error {
 	l.engine.Limits = c.limits()
 	l.host.apply(c, k, l.setLink)
 	l.host.persistDevice()
+	l.gateway.Configure(l.now(), c.groups(), l.host.device)
+	return nil
+}
+
+func (c *Config) groups() gateway.Config {
 	groups := gateway.Config{Address: c.Address}
 	for _, x := range c.Exports {
 		groups.Exports = append(groups.Exports, gateway.Export(x))
@@ -53,8 +60,7 @@ func (l *loop) configure(c Config, k keys) error {
 	for _, i := range c.Imports {
 		groups.Imports = append(groups.Imports, gateway.Import(i))
 	}
-	l.gateway.Configure(l.now(), groups, l.host.device)
-	return nil
+	return groups
 }
 
 // detached shares no list with c, which the caller may change for the next reload.
@@ -88,6 +94,7 @@ func (h *host) checkFixed(c *Config) error {
 
 // checkRoom refuses a rate that would break a promise already made.
 func (l *loop) checkRoom(c *Config) error {
+	freed := l.gateway.Frees(c.groups().Exports)
 	for _, link := range l.host.links {
 		var room flowspec.Rate
 		if at := slices.IndexFunc(c.Peers, func(p Peer) bool { return p.Address == link.peer }); at >= 0 {
@@ -95,7 +102,7 @@ func (l *loop) checkRoom(c *Config) error {
 		} else if config, ok := l.host.configFor(c.Links, link.iface); ok && link.iface.Index != 0 {
 			room = shape.Reservable(config.Rate)
 		}
-		if held := l.engine.LinkStatus(link.ID).Reserved; room != 0 && held > room {
+		if held := l.engine.LinkStatus(link.ID).Reserved; room != 0 && held > room+freed[link.Name] {
 			return fmt.Errorf("streams hold %v of %s, but its new rate leaves them %v: close or lower some first", held, link.Name, room)
 		}
 	}

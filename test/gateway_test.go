@@ -6,11 +6,14 @@ import (
 	"net"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/google/gopacket"
+	"github.com/google/gopacket/layers"
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
@@ -54,6 +57,66 @@ func TestTTL1CrossesThreeRoutersAndLinkLocalGroupsStayHome(t *testing.T) {
 	askedFor := target.Listen(asked)
 	b.awaitServed(origin, "224.0.0.99", 1)
 	b.exchange(sender, asked, 100, askedFor)
+}
+
+func (b *bed) dial(h *host, to *net.UDPAddr) (conn *net.UDPConn) {
+	b.Must(h.Do(func() (err error) {
+		conn, err = net.DialUDP("udp4", nil, to)
+		return err
+	}))
+	b.t.Cleanup(func() { _ = conn.Close() })
+	return conn
+}
+
+func TestEveryKindOfSenderIsCarriedAndNoneLeaks(t *testing.T) {
+	t.Parallel()
+	for _, address := range []string{"", "--address 10.99.0.1", "--address 10.0.1.1"} {
+		t.Run(address, func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t)
+			s.origin.Via("10.0.1.2", 0, "default")
+			early, wire := s.dial(s.origin, channelAt), s.capture(s.router, "to-O")
+			s.start("rate=40M " + address)
+			member := s.t1.Listen(channelAt)
+			s.awaitServed(s.origin, channel, 1)
+			bound, named, local := s.socket(s.origin, groupAt("10.0.1.1", 0)), s.socket(s.origin, nil), s.socket(s.origin, nil)
+			link := &net.Interface{Index: must(s.origin.Netlink().LinkByName("to-R")).Attrs().Index}
+			s.Must(errors.Join(ipv4.NewPacketConn(named).SetMulticastInterface(link), ipv4.NewPacketConn(local).SetMulticastTTL(0)))
+			must(local.WriteToUDP([]byte("for this host alone"), channelAt))
+			for _, size := range []int{100, 8000} {
+				s.exchange(bound, channelAt, size, member)
+				s.exchange(named, channelAt, size, member)
+				for _, connected := range []*net.UDPConn{early, s.dial(s.origin, channelAt)} {
+					sent := randomBytes(size)
+					must(connected.Write(sent))
+					s.expectDatagram(member, sent)
+				}
+			}
+			s.Must(setOption(bound, unix.IPPROTO_UDP, unix.UDP_SEGMENT, 1000))
+			merged := randomBytes(2000)
+			must(bound.WriteToUDP(merged, channelAt))
+			s.expectDatagram(member, merged[:1000])
+			s.expectDatagram(member, merged[1000:])
+
+			must(bound.WriteToUDP([]byte("not exported"), groupAt("239.1.1.0", 5004)))
+			s.Eventually("another group leaves by the link", func() bool { return len(wire.payloads("10.0.1.1", "239.1.1.0")) == 1 })
+			if leaked := wire.payloads("10.0.1.1", channel); len(leaked) > 0 {
+				t.Errorf("%d datagrams left by the link", len(leaked))
+			}
+		})
+	}
+}
+
+func TestAnIngressQdiscIsLeftAloneAndWhatItCostsIsSaid(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.tc(s.origin, "qdisc add dev to-R ingress")
+	s.start("rate=4M")
+	s.awaitShown(s.origin, "stctl gateway", "senders that bind or connect from 10.0.1.1 are not carried", "use clsact instead")
+	s.t1.ViewerAt(channelAt).AwaitFlow(s.origin.FeedTo(channelAt))
+	if l := s.link(s.origin, "to-R"); !strings.Contains(s.tc(s.origin, "filter show dev to-R ingress"), "mirred") {
+		t.Errorf("the link is no longer steered: %+v", l)
+	}
 }
 
 func TestReversePathFiltering(t *testing.T) {
@@ -250,8 +313,17 @@ func TestASnoopingSwitchLeavesNoGap(t *testing.T) {
 	t.Parallel()
 	l := newBed(t).lan()
 	needTUN(t)
+	wire := l.capture(l.origin, "to-lan")
 	l.ip(l.bridge, "link set br0 type bridge mcast_snooping 1 mcast_query_interval 200 mcast_startup_query_interval 200 mcast_query_response_interval 100 "+
 		"mcast_membership_interval 500 mcast_querier_interval 500", "link set br0 type bridge mcast_querier 1")
+	// Until its first query has been answered the switch floods all, reports too,
+	// and a host that hears another's report keeps back its own.
+	l.Eventually("the switch snoops", func() bool {
+		return len(slices.DeleteFunc(wire.decoded(), func(p gopacket.Packet) bool {
+			query, ok := p.Layer(layers.LayerTypeIGMP).(*layers.IGMPv1or2)
+			return !ok || query.Type != layers.IGMPMembershipQuery
+		})) >= 2
+	})
 	start(l.origin, siteLinks+"--export "+channel+",rate=4M")
 	var viewers []*testbed.Viewer
 	for _, h := range l.targets {

@@ -371,4 +371,32 @@ func TestAPeerThatHasOurAddressWrongIsReported(t *testing.T) {
 	start(n.relay, relayFlags)
 	start(n.t1, strings.TrimPrefix(siteFlags(11, "T1"), "--address 10.99.0.11"))
 	n.awaitShown(n.t1, "stctl links", "it knows this agent as 10.99.0.11, which is not an address here: add --address 10.99.0.11")
+	start(n.t2, "--peer 127.0.0.2,endpoint=127.0.0.2:1190")
+	n.t2.Agent.Await("127.0.0.2 is an address of this host too")
+}
+
+func TestAStreamDoesNotFallFromAKeyedPeerToAPlainOne(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	plain := func(last int, host string) string {
+		return fmt.Sprintf(" --listen-udp :1190 --peer 10.99.0.%d,endpoint=%s:1190,route=0.0.0.0/0", last, host)
+	}
+	// T2 would take the stream for the relay, which does not run.
+	n.ip(n.t2, "address add 10.99.0.1/32 dev lo")
+	start(n.t2, "--address 10.99.0.12 --import "+channel+plain(10, "10.0.1.2"))
+	start(n.origin, siteFlags(10, "O")+"--export "+channel+",rate=1M,to=10.99.0.1"+plain(12, "10.0.3.2"))
+	n.awaitPeer(n.origin, "10.99.0.12")
+	n.awaitShown(n.origin, "stctl gateway", "its next hop 10.99.0.1 is silent")
+	if streams := n.streams(n.t2); len(streams) > 0 {
+		t.Errorf("the plain peer has %+v", streams)
+	}
+}
+
+func TestMorePeersThanThereAreDescriptorsForAreRefused(t *testing.T) {
+	t.Parallel()
+	h, line := newBed(t).Host("H"), "ulimit -n 300 && exec "+binaries+"/st-agent"
+	for i := range 30 {
+		line += fmt.Sprintf(" --peer 10.99.0.%d,endpoint=127.0.0.1:%d", i+1, 2000+i)
+	}
+	h.Run("sh", "-c", line).Expect(1, "30 peers need a limit of 320 open files")
 }

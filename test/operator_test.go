@@ -57,7 +57,7 @@ func TestBothEndsMayBeRenumbered(t *testing.T) {
 	expectFrom := func(target, source string) {
 		s.awaitShown(s.origin, "stctl gateway", "to "+target+" accepted")
 		s.awaitServed(s.origin, channel, 1)
-		s.awaitShown(s.origin, "ip route get "+channel, "src "+source)
+		s.awaitShown(s.origin, "ip route get "+channel, "dev st0 src "+source)
 		if from := s.exchange(sender, channelAt, 100, member); from.IP.String() != source {
 			t.Errorf("the datagram is from %v, not %s", from, source)
 		}
@@ -78,7 +78,7 @@ func TestCleanupRemovesAllThatAGatewayLeaves(t *testing.T) {
 	state := func() string { return s.ip(s.t1, "route") + s.ip(s.t1, "-4 address") + s.tc(s.t1, "qdisc") }
 	before := state()
 	for signal, status := range map[syscall.Signal]int{syscall.SIGTERM: 0, syscall.SIGKILL: killed} {
-		start(s.t1, siteLinks+"--hold-down 0 --address 10.99.0.1 --import 239.1.0.0/16 --import 239.2.2.2")
+		start(s.t1, siteLinks+"--hold-down 0 --address 10.99.0.1 --import 239.1.0.0/16 --export 239.2.2.2,rate=1M")
 		run(s.t1, "stctl cleanup").Expect(1, "stop it first")
 		run(s.t1, "stctl cleanup --socket other.sock").Expect(1, "an agent is using st0")
 		s.t1.Agent.Stop(signal, status)
@@ -100,4 +100,50 @@ func TestCleanupRemovesAllThatAGatewayLeaves(t *testing.T) {
 	start(s.t1, siteLinks+"--tun mine")
 	s.t1.Agent.Stop(syscall.SIGTERM, 0)
 	run(s.t1, "stctl cleanup --tun mine").Expect(1, "did not make mine")
+}
+
+func TestAnAddressMayComeToTheExporterAndLeaveIt(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	s.router.Via("10.0.2.2", 0, "10.99.0.7/32")
+	s.origin.Via("10.0.1.2", 0, "10.99.0.7/32")
+	s.ip(s.t1, "address add 10.99.0.7/32 dev lo")
+	s.start("rate=4M,to=10.99.0.7 --import " + channel)
+	s.awaitServed(s.origin, channel, 1)
+	here, feed := s.origin.ViewerAt(channelAt), s.origin.FeedTo(channelAt)
+	for _, step := range []struct {
+		command string
+		hosts   int
+	}{{"add", 0}, {"del", 1}} {
+		s.ip(s.origin, "address "+step.command+" 10.99.0.7/32 dev lo")
+		s.awaitServed(s.origin, channel, step.hosts)
+		here.AwaitFlow(feed)
+	}
+	here.Finish(feed)
+}
+
+func TestNoRouteOutlastsItsExport(t *testing.T) {
+	t.Parallel()
+	b := newBed(t)
+	needTUN(t)
+	h, keep := b.Host("H"), "[[import]]\nprefix = '239.2.0.0/16'\n"
+	h.StartAgent("--config", b.writeConfig(h, ""))
+	b.expectReload(h, "listen-udp = '10.9.9.9:1190'\n"+keep, "keeping the old")
+	if links := b.ip(h, "link"); strings.Contains(links, "st0") {
+		t.Errorf("a reload that failed has left:\n%s", links)
+	}
+	b.expectReload(h, keep+exportTable(channel, "rate = '1M'"), "reloaded")
+	b.ip(h, "address add 10.0.0.1/32 dev lo")
+	b.awaitShown(h, "ip route", channel+" dev st0 proto 5 scope link src 10.0.0.1")
+	b.expectReload(h, keep, "reloaded")
+	if left := b.ip(h, "route") + b.tc(h, "qdisc"); strings.Contains(left, channel) || strings.Contains(left, "clsact") {
+		t.Errorf("this is left:\n%s", left)
+	}
+
+	b.ip(h, "route add 239.2.2.2 dev lo")
+	h.Listen(groupAt("239.2.2.2", 5004))
+	b.awaitShown(h, "stctl gateway", "another route or rule sends 239.2.2.2/32 to lo")
+	h.Agent.Stop(syscall.SIGTERM, 0)
+	h.StartAgent()
+	h.Agent.Await("run stctl cleanup")
 }

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/st2-net/st2/flowspec"
 	"github.com/st2-net/st2/internal/lab/labtest"
 	"github.com/st2-net/st2/internal/testbed"
 )
@@ -99,6 +100,37 @@ func TestAReloadTouchesOnlyWhatChanged(t *testing.T) {
 	if lost > 0 || g.Hosts[0].Stream != name || g.Packets != feed.Stop() || s.group(s.t1, channel).Packets != g.Packets {
 		t.Errorf("%d of %d datagrams were lost, and %s has become %+v", lost, feed.Stop(), name, g)
 	}
+}
+
+func TestAReloadFreesCapacityBeforeItTakesAny(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	file := func(link, first, second, third string) string {
+		return linkTable("to-*", "rate = "+link) + exportTable(channel, "to = '10.0.2.2'\nrate = "+first) + exportTable(third, "to = '10.0.3.2'\nprecedence = 5\nrate = "+second)
+	}
+	start(s.router, siteLinks)
+	for _, h := range s.targets() {
+		start(h, siteLinks+"--import 239.1.0.0/16")
+	}
+	s.origin.StartAgent("--config", s.writeConfig(s.origin, file("'10M'", "'3M'", "'5M'", "239.1.1.2")))
+	s.awaitServed(s.origin, channel, 1)
+	viewer, feed := s.t1.ViewerAt(channelAt), s.origin.FeedTo(channelAt)
+	step := func(text, other string, toT1 flowspec.Rate) {
+		s.expectReload(s.origin, text, "reloaded")
+		s.awaitServed(s.origin, other, 1)
+		s.Eventually("T1's link holds "+toT1.String(), func() bool { return s.link(s.router, "to-T1").Reserved/1e6 == toT1/1e6 })
+		viewer.AwaitFlow(feed)
+	}
+	step(file("'10M'", "'3M'", "'5M'", "239.1.1.3"), "239.1.1.3", 3e6)
+	step(file("'10M'", "'5M'", "'3M'", "239.1.1.3"), "239.1.1.3", 5e6)
+	step(file("'10M'", "'40M'", "'3M'", "239.1.1.3"), "239.1.1.3", 6e6)
+	s.awaitShown(s.origin, "stctl gateway", "its path has room for only 6.")
+	if lost := viewer.Finish(feed); lost > 0 {
+		t.Errorf("%d datagrams were lost", lost)
+	}
+	feed = s.origin.FeedTo(groupAt(channel, 5006))
+	viewer = s.t1.ViewerAt(groupAt(channel, 5006))
+	step(file("'4M'", "'2M'", "'1M'", "239.1.1.3"), "239.1.1.3", 2e6)
 }
 
 func TestAReloadAddsSitesAndChangesKeys(t *testing.T) {

@@ -51,6 +51,8 @@ func main() {
 }
 
 func run(c *cli.Context) error {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
 	config, err := configure(c)
 	if err != nil {
 		return command.Usage(err)
@@ -60,8 +62,6 @@ func run(c *cli.Context) error {
 			count(config.Peers, "peer"), count(config.Exports, "export"), count(config.Imports, "import"))
 		return err
 	}
-	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP)
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly streams, which last. Forwarding makes no garbage.
 		debug.SetGCPercent(60)

@@ -61,10 +61,13 @@ func Bytes(example string, most int) Type[int] {
 		return nil
 	}
 	return Type[int]{Example: example, Integer: true, Check: check, Parse: func(text string) (int, error) {
-		digits := strings.TrimRight(text, "kKMiB ")
+		digits := strings.TrimRight(text, "kKmMiBb ")
 		unit, known := byteUnits[strings.TrimSpace(text[len(digits):])]
-		count, err := strconv.ParseUint(strings.ReplaceAll(digits, "_", ""), 10, 32)
-		if err != nil || !known {
+		count, err := strconv.ParseFloat(strings.ReplaceAll(digits, "_", ""), 64)
+		switch {
+		case err == nil && strings.HasSuffix(text, "b"):
+			return 0, fmt.Errorf("%q could mean bits, but this counts bytes: end it with B, or divide it by 8", text)
+		case err != nil || !known || !(count >= 0):
 			return 0, fmt.Errorf("%q is not a number of bytes: write one such as %s", text, example)
 		}
 		bytes := int(min(count*unit, 1<<31-1))
@@ -72,7 +75,7 @@ func Bytes(example string, most int) Type[int] {
 	}}
 }
 
-var byteUnits = map[string]uint64{"": 1, "B": 1, "k": 1e3, "K": 1e3, "kB": 1e3, "KB": 1e3, "KiB": 1 << 10, "M": 1e6, "MB": 1e6, "MiB": 1 << 20}
+var byteUnits = map[string]float64{"": 1, "B": 1, "k": 1e3, "K": 1e3, "kB": 1e3, "KB": 1e3, "KiB": 1 << 10, "M": 1e6, "MB": 1e6, "MiB": 1 << 20}
 
 func parseRecovery(text string) (time.Duration, error) {
 	recovery, err := time.ParseDuration(strings.ReplaceAll(text, " ", ""))

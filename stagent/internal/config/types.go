@@ -106,7 +106,7 @@ func checkRoute(prefix netip.Prefix) error {
 	case prefix != prefix.Masked():
 		return fmt.Errorf("%v has host bits set: write %v for the network, or %v for the one host", prefix, prefix.Masked(), addr)
 	case addr.IsMulticast():
-		return fmt.Errorf("%v is multicast, but a route leads to hosts: write a unicast prefix, such as 198.51.100.0/24", prefix)
+		return fmt.Errorf("%v is multicast, but this is a prefix of hosts: write a unicast prefix, such as 198.51.100.0/24", prefix)
 	case prefix.IsSingleIP():
 		return checkAddress(addr)
 	}

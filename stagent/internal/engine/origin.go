@@ -221,6 +221,14 @@ func (e *Engine) Change(now time.Duration, id StreamID, request flowspec.Request
 	return nil
 }
 
+// Restate changes the request for the targets that are added from now on. Its
+// recovery time must be the stream's.
+func (e *Engine) Restate(id StreamID, request flowspec.Request) {
+	if s, err := e.originStream(e.now, id); err == nil {
+		s.program.Request = request
+	}
+}
+
 func userDataParams(data []byte) []scmp.Param {
 	if len(data) == 0 {
 		return nil

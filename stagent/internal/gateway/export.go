@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -13,59 +12,25 @@ import (
 	"github.com/st2-net/st2/stagent/internal/engine"
 )
 
-// Export has the fields of stagent.Export.
-type Export struct {
-	Group      netip.Addr
-	Rate       flowspec.Rate
-	To         []netip.Addr
-	Allow      []netip.Prefix
-	Size       int
-	Burst      int
-	Recovery   time.Duration
-	Precedence uint8
-}
-
 const (
-	defaultDatagram = 1316
-	udpHeaderLen    = 8
-	// A stream asks for packets of largestPiece, and settles for smallestPiece.
-	largestPiece  = 1500
-	smallestPiece = 256
-	// narrowPiece is what a path of 1280 bytes leaves inside keyed UDP over IPv6.
-	narrowPiece = 1196
-	// charged is what policers add to each ST packet.
-	charged = 42
-
 	longestRetry = 3 * time.Second
+	// freeingTime allows for a DISCONNECT or a CHANGE to go all the way.
+	freeingTime = 500 * time.Millisecond
 	// setbackLife keeps the reason why a joiner was not served until it has asked
 	// again, and maxSetbacks bounds those that an export keeps.
 	setbackLife = 10 * time.Second
 	maxSetbacks = 256
 )
 
-// Request is the reservation that lets a program send Rate of UDP payload in
-// datagrams of Size, even if they are cut for a narrow path.
-func (x Export) Request() flowspec.Request {
-	datagram := cmp.Or(x.Size, defaultDatagram)
-	pieces := (datagram+udpHeaderLen-1)/(narrowPiece-ipHeaderLen) + 1
-	cost := float64(datagram+udpHeaderLen+pieces*(ipHeaderLen+charged)) / float64(datagram)
-	return flowspec.Request{
-		Rate: flowspec.Rate(float64(x.Rate)*cost*largestPiece/(largestPiece+charged)) + 1, Burst: int(float64(x.Burst) * cost),
-		Size: largestPiece, MinSize: smallestPiece, Recovery: x.Recovery, Precedence: x.Precedence,
-	}
-}
-
-func (x Export) allows(addr netip.Addr) bool {
-	return len(x.Allow) == 0 || slices.Contains(x.To, addr) || slices.ContainsFunc(x.Allow, func(p netip.Prefix) bool { return p.Contains(addr) })
-}
-
 // export is a group that this host sends.
 type export struct {
 	Export
 	*outlet
 	// stream is 0 until there is someone to send to, who decides the address in its name.
-	stream    engine.StreamID
-	name      scmp.Name
+	stream engine.StreamID
+	name   scmp.Name
+	// asked is the stream's request, which trails the configuration until there is room.
+	asked     flowspec.Request
 	receivers map[netip.Addr]*receiver
 	// targets counts the receivers that are in the stream, and sizes those that
 	// have accepted each packet size.
@@ -81,12 +46,15 @@ type receiver struct {
 	// sap is empty unless it is in the stream, and size 0 unless it has accepted.
 	sap     string
 	size    int
+	rate    flowspec.Rate
 	setback string
 	retry   backoff
 }
 
 func (r *receiver) target() []scmp.Target { return []scmp.Target{{Addr: r.addr, SAP: r.sap}} }
 
+// setExports does what frees capacity. The rest is left to grow, which waits for
+// that: a stream that took it too early would be refused, or preempt a bystander.
 func (g *Gateway) setExports(configs []Export) {
 	dropped := maps.Clone(g.exports)
 	for _, config := range configs {
@@ -95,43 +63,86 @@ func (g *Gateway) setExports(configs []Export) {
 			x = &export{outlet: newOutlet(g.Table), receivers: map[netip.Addr]*receiver{}, sizes: map[int]int{}}
 			g.exports[config.Group] = x
 		}
-		was := x.Export
 		x.Export = config
-		g.setReceivers(x)
-		if x.stream != 0 && was.Request() != x.Request() {
-			// The configuration was validated, so the request is good.
-			_ = g.Engine.Change(g.now, x.stream, x.Request())
+		if g.setReceivers(x); x.stream != 0 && x.Request().Rate < x.asked.Rate {
+			g.change(x)
+			g.roomAt = g.now + freeingTime
 		}
-		g.retryReceivers(x)
 	}
 	for group, x := range dropped {
 		x.hurry()
 		g.closeStream(x)
 		delete(g.exports, group)
+		g.roomAt = g.now + freeingTime
 	}
 }
 
-func (g *Gateway) setReceivers(x *export) {
+// change lets a path that is short of a higher rate give what it has, so that a
+// mistake in a file cuts nobody off. Later targets must have room for all of it.
+func (g *Gateway) change(x *export) {
+	x.asked = x.Request()
+	lenient := x.asked
+	lenient.MinRate = lenient.Rate
 	for _, r := range x.receivers {
-		wasPushed := r.pushed
-		if r.pushed = slices.Contains(x.To, r.addr); r.pushed || !wasPushed && x.allows(r.addr) {
+		if r.size != 0 {
+			lenient.MinRate = min(lenient.MinRate, r.rate)
+		}
+	}
+	// The configuration was validated, so the requests are good.
+	_ = g.Engine.Change(g.now, x.stream, lenient)
+	g.Engine.Restate(x.stream, x.asked)
+}
+
+// Frees is how much of each link, by name, the exports would give up for these.
+func (g *Gateway) Frees(configs []Export) map[string]flowspec.Rate {
+	rates, freed := map[netip.Addr]flowspec.Rate{}, map[string]flowspec.Rate{}
+	for _, config := range configs {
+		rates[config.Group] = config.Request().Rate
+	}
+	for group, x := range g.exports {
+		stream, _ := g.Engine.Stream(x.stream)
+		multicast := map[netip.Addr]bool{}
+		for _, hop := range stream.NextHops {
+			if !multicast[hop.Group] && rates[group] < x.asked.Rate {
+				freed[hop.Link] += flowspec.Rate(float64(hop.Reserved) * (1 - float64(rates[group])/float64(x.asked.Rate)))
+			}
+			multicast[hop.Group] = hop.Group.IsValid()
+		}
+	}
+	return freed
+}
+
+// setReceivers leaves out this host, whose programs get the group from the kernel.
+func (g *Gateway) setReceivers(x *export) {
+	isLocal := g.Engine.Network.IsLocal
+	for _, r := range x.receivers {
+		asked := r.sap == sapAsked || !r.pushed && r.sap == ""
+		if r.pushed = slices.Contains(x.To, r.addr); (r.pushed || asked && x.allows(r.addr)) && !isLocal(r.addr) {
 			continue
 		}
 		if r.sap != "" {
 			_ = g.Engine.Drop(g.now, x.stream, r.target(), nil)
 			x.lose(r)
+			g.roomAt = g.now + freeingTime
 		}
 		delete(x.receivers, r.addr)
 	}
 	for _, addr := range x.To {
-		// This host's programs get the group from the kernel, so that one file can serve all hosts.
-		if x.receivers[addr] == nil && !g.Engine.Network.IsLocal(addr) {
+		if x.receivers[addr] == nil && !isLocal(addr) {
 			x.receivers[addr] = &receiver{addr: addr, pushed: true}
+			g.wakeAt(g.now)
 		}
 	}
 }
 
-func (g *Gateway) retryReceivers(x *export) {
+// grow brings the stream up to its settings, and tries the receivers that are due.
+func (g *Gateway) grow(x *export) {
+	if !g.isDue(g.roomAt) {
+		return
+	}
+	if x.stream != 0 && x.asked != x.Request() {
+		g.change(x)
+	}
 	for _, r := range x.receivers {
 		switch {
 		case r.sap != "" || !g.isDue(r.retry.at):
@@ -167,7 +178,7 @@ func (g *Gateway) openStream(x *export, toward netip.Addr) (err error) {
 		Request: x.Request(), NextPcol: protocolIP, SAP: sapJoin, Toward: toward, Params: groupParams(x.Group),
 	})
 	if err == nil {
-		g.byStream[x.stream] = x
+		g.byStream[x.stream], x.asked = x, x.Request()
 		x.setStream(g.Forwarding(x.stream))
 	}
 	return err
@@ -189,8 +200,10 @@ func (g *Gateway) receiverNews(x *export, event engine.Event) {
 		if r.size == 0 {
 			g.Log.Info("sending a group", "group", x.Group, "to", r.addr, "size", event.Spec.Size())
 		}
-		r.setback, r.retry = "", backoff{}
-		x.setSize(r, event.Spec.Size())
+		r.setback, r.retry, r.rate = "", backoff{}, event.Spec.Rate()
+		if x.setSize(r, event.Spec.Size()); r.rate < x.asked.Rate {
+			g.noteSetback(x, r, fmt.Sprintf("its path has room for only %v, headers included, and loses what is over that: lower the export's rate", r.rate))
+		}
 	case event.Kind == engine.TargetNotified && event.Spec.Version != 0 && r.size != 0:
 		x.setSize(r, event.Spec.Size())
 	case event.Kind == engine.TargetNotified && event.Reason == scmp.RetransTimeout:
@@ -247,37 +260,4 @@ func (x *export) setSize(r *receiver, size int) {
 		smallest = max(smallestPiece, slices.Min(slices.Collect(maps.Keys(x.sizes))))
 	}
 	x.pieceSize.Store(int32(smallest))
-}
-
-// answerJoin adds the origin of a CONNECT, and nobody else, as a target. The
-// CONNECT itself is always refused, which ends it in one round trip.
-func (g *Gateway) answerJoin(event engine.Event) {
-	reason, said := g.join(event)
-	g.Engine.Leave(g.now, event.Handle, reason, said)
-}
-
-func (g *Gateway) join(event engine.Event) (scmp.Reason, []byte) {
-	group, named := groupIn(event)
-	x, joiner := g.exports[group], event.Origin.Addr
-	switch {
-	case !named:
-		return scmp.AccessDenied, []byte("the request names no group")
-	case x == nil || g.stopped:
-		return scmp.AccessDenied, fmt.Appendf(nil, "it does not export %v: add --export %v,rate=RATE there", group, group)
-	case !x.allows(joiner):
-		x.denied++
-		return scmp.AccessDenied, fmt.Appendf(nil, "%v may not join: add allow=%v to the export", joiner, joiner)
-	}
-	r := x.receivers[joiner]
-	if r == nil {
-		r = &receiver{addr: joiner}
-		x.receivers[joiner] = r
-	}
-	if r.sap == "" {
-		g.addTarget(x, r)
-	}
-	if r.sap == "" {
-		return scmp.CantGetResrc, []byte(r.setback)
-	}
-	return scmp.ApplDisconnect, answer{x.name, r.setback}.encode()
 }

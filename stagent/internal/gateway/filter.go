@@ -60,9 +60,6 @@ func (g *Gateway) relaxFilter() error {
 // checkSources finds senders to which there is no route at all. Even a loose
 // filter drops their packets, and any cure would loosen other interfaces too.
 func (g *Gateway) checkSources() {
-	if len(g.inflows) == 0 {
-		return
-	}
 	all, routed := setting("all", "rp_filter"), map[netip.Addr]bool{}
 	if all != g.filterOfAll {
 		g.filterOfAll = all
@@ -70,7 +67,7 @@ func (g *Gateway) checkSources() {
 	}
 	for _, c := range g.channels {
 		source := netip.AddrFrom4([4]byte(be.AppendUint32(nil, c.source.Load())))
-		if all == "0" || source.IsUnspecified() {
+		if all == "0" || source.IsUnspecified() || len(c.inflows) == 0 {
 			c.filtered = ""
 			continue
 		}

@@ -31,7 +31,9 @@ type Setup struct {
 	Routes     *route.Table
 	// IsLink reports whether an interface speaks ST.
 	IsLink func(index int) bool
-	Log    *slog.Logger
+	// NoteUse records an interface that has filters, in case of a crash.
+	NoteUse func(index int)
+	Log     *slog.Logger
 }
 
 // Config is what the operator has asked for.
@@ -54,6 +56,8 @@ type Gateway struct {
 
 	exports  map[netip.Addr]*export
 	byStream map[engine.StreamID]*export
+	// roomAt is when what a reload has given up will be free, all along its paths.
+	roomAt time.Duration
 
 	imports  []*admission
 	channels map[netip.Addr]*channel
@@ -92,6 +96,9 @@ func (g *Gateway) Configure(now time.Duration, c Config, device *tun.Device) {
 	g.setImports(c.Imports)
 	g.publish()
 	g.UseDevice(now, device)
+	for _, x := range g.exports {
+		g.grow(x)
+	}
 }
 
 // UseDevice moves to a device that has replaced a deleted one.
@@ -100,12 +107,15 @@ func (g *Gateway) UseDevice(now time.Duration, device *tun.Device) {
 	if old := g.device.Swap(device); old != device {
 		g.adopt()
 	}
-	g.keepUp()
+	g.keepUp(true)
 	g.checkMembers(now)
 }
 
 // Stop ends all retries. The engine closes the streams.
 func (g *Gateway) Stop() { g.stopped, g.due = true, never }
+
+// Close removes the filters. The device's routes are left for programs that run on.
+func (g *Gateway) Close() { undivert(g.diverted) }
 
 func (g *Gateway) idle() bool { return len(g.exports)+len(g.imports) == 0 }
 
@@ -135,14 +145,14 @@ func (g *Gateway) Advance(now time.Duration) {
 		return
 	}
 	if g.isDue(g.upkeepDue) {
-		g.keepUp()
+		g.keepUp(false)
 	}
 	if len(g.imports) > 0 && g.isDue(g.membersDue) {
 		g.checkMembers(now)
 		g.checkSources()
 	}
 	for _, x := range g.exports {
-		g.retryReceivers(x)
+		g.grow(x)
 	}
 	for _, c := range g.channels {
 		g.askIfDue(c)

@@ -145,3 +145,13 @@ func TestWhatGatewaysSayIsReadBackAndCannotSteerATerminal(t *testing.T) {
 		}
 	}
 }
+
+func TestRunsOfGroupsShareAFilter(t *testing.T) {
+	var groups []netip.Addr
+	for _, last := range []byte{9, 1, 2, 3, 4, 5, 6, 7, 11} {
+		groups = append(groups, netip.AddrFrom4([4]byte{239, 1, 1, last}))
+	}
+	if got := fmt.Sprint(cover(groups)); got != "[239.1.1.1/32 239.1.1.2/31 239.1.1.4/30 239.1.1.9/32 239.1.1.11/32]" {
+		t.Errorf("got %s", got)
+	}
+}

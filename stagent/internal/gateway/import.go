@@ -192,6 +192,8 @@ func (g *Gateway) considerOffer(event engine.Event) {
 	switch {
 	case !named:
 		refuse(scmp.AccessDenied, "the stream names no group")
+	case g.byStream[event.Stream] != nil:
+		refuse(scmp.ApplDisconnect, "it is the exporter itself")
 	case admit(g.imports, group) == nil:
 		refuse(scmp.AccessDenied, "it does not import %v: add --import %v there", group, group)
 	case asked && (c == nil || !c.from.IsValid()):

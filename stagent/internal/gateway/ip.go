@@ -15,6 +15,7 @@ const (
 	lengthAt      = 2
 	idAt          = 4
 	fragmentAt    = 6
+	ttlAt         = 8
 	protocolAt    = 9
 	checksumAt    = 10
 	sourceAt      = 12

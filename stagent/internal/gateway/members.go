@@ -81,6 +81,9 @@ func (g *Gateway) seemsLeft(members map[netip.Addr]membership) bool {
 }
 
 func (g *Gateway) misjoined(c *channel) string {
+	if found := lookUp(c.group); found.LinkIndex != g.device.Load().Index() {
+		return misrouted(single(c.group), found).Error()
+	}
 	return fmt.Sprintf("a program has joined %v on %s, where the stream does not arrive: restart it now that the group is routed to %s, and have it name no other interface",
 		c.group, strings.Join(c.elsewhere, " and "), g.device.Load().Name())
 }

@@ -113,7 +113,8 @@ func (r *Reader) sort(ip ipPacket, out *outward) {
 		if a := admit(out.imports, netip.AddrFrom4(ip.destination())); a != nil {
 			a.notExported.Add(1)
 		}
-	case !carried(ip.protocol()):
+	case !carried(ip.protocol()), ip[ttlAt] == 0:
+		// A TTL of 0 keeps a packet on its host.
 		o.notCarried.Add(1)
 	default:
 		r.send(ip, o)

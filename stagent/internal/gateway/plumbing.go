@@ -27,7 +27,7 @@ const (
 	ownProtocol = 5
 )
 
-// placeholder (RFC 7600) is the device's address unless the agent has one.
+// placeholder (RFC 7600) is the device's address unless the agent has one that is on no other.
 // Without any, even loose rp_filter drops all that arrives. A copy of another
 // interface's would draw in the programs that name that interface by its address.
 var placeholder = netip.MustParseAddr("192.0.0.8")
@@ -39,12 +39,13 @@ type plumbing struct {
 	// routed gives the source address of each route that we have added.
 	routed     map[netip.Prefix]netip.Addr
 	source     netip.Addr
+	diverted   map[int]diversion
 	lastUpkeep time.Duration
 	// filterOfAll is the host's rp_filter as last seen. There is no news of changes.
 	filterOfAll string
 	// The faults are empty, or sentences that the log has already had.
-	deviceFault, membersFault string
-	routeFaults               map[netip.Prefix]string
+	deviceFault, membersFault, divertFault string
+	routeFaults                            map[netip.Prefix]string
 }
 
 // warn logs a fault when it is new.
@@ -88,17 +89,23 @@ func (g *Gateway) adopt() {
 	}
 }
 
-func (g *Gateway) keepUp() {
+// keepUp sets the filters afresh if asked, since there is no news of their removal.
+func (g *Gateway) keepUp(afresh bool) {
 	device := g.device.Load()
 	if g.lastUpkeep, g.upkeepDue = g.now, g.now+upkeepInterval; device == nil {
 		return
 	}
+	index, interfaces := device.Index(), g.Routes.Interfaces()
+	hasAddress := func(i route.Interface) bool {
+		return i.Index != index && slices.ContainsFunc(i.Addrs, func(p netip.Prefix) bool { return p.Addr() == g.address })
+	}
 	var own netip.Addr
 	if !g.idle() {
-		own = cmp.Or(g.address, placeholder)
+		if own = g.address; !own.IsValid() || slices.ContainsFunc(interfaces, hasAddress) {
+			own = placeholder
+		}
 		g.wakeAt(g.upkeepDue)
 	}
-	index, interfaces := device.Index(), g.Routes.Interfaces()
 	// The new address comes first, since routes go with the last one.
 	err := g.addAddress(index, own, interfaces)
 	g.keepRoutes(index, cmp.Or(g.address, g.hostAddress(index, interfaces)))
@@ -107,6 +114,11 @@ func (g *Gateway) keepUp() {
 		err = cmp.Or(err, g.relaxFilter())
 	}
 	g.warn(&g.deviceFault, err)
+	g.warn(&g.divertFault, g.divert(device, interfaces, afresh))
+	for _, x := range g.exports {
+		// An address may have come to this host, or left it.
+		g.setReceivers(x)
+	}
 }
 
 // hostAddress is the source of programs' packets if the agent has no address.
@@ -175,6 +187,10 @@ func (g *Gateway) keepRoutes(index int, source netip.Addr) {
 	keep := func(owner netip.Prefix) {
 		var err error
 		for _, prefix := range withoutLinkLocal(owner) {
+			if old, had := was[prefix]; had && !old.IsValid() && source.IsValid() {
+				// With no source to tell it by, it must go before its successor comes.
+				_ = netlink.RouteDel(routeTo(index, prefix, old))
+			}
 			g.routed[prefix] = source
 			err = cmp.Or(err, keepRoute(index, prefix, source))
 		}
@@ -212,8 +228,12 @@ func keepRoute(index int, prefix netip.Prefix, source netip.Addr) error {
 	if found.LinkIndex == index || prefixOf(found.Dst).Bits() > prefix.Bits() {
 		return nil
 	}
+	return misrouted(prefix, found)
+}
+
+func misrouted(prefix netip.Prefix, by netlink.Route) error {
 	name := "another interface"
-	if i, err := net.InterfaceByIndex(found.LinkIndex); err == nil {
+	if i, err := net.InterfaceByIndex(by.LinkIndex); err == nil {
 		name = i.Name
 	}
 	return fmt.Errorf("another route or rule sends %v to %s, so programs do not reach the agent: see ip route get %v, and ip rule", prefix, name, prefix.Addr())

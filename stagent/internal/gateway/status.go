@@ -46,7 +46,7 @@ func (g *Gateway) exportStatus(x *export) status.Group {
 	out := status.Group{
 		Group: x.Group.String(), Role: "export", State: "idle", Rate: x.Rate, Burst: stream.Burst, Size: int(x.pieceSize.Load()),
 		Hosts: []status.GroupHost{}, Packets: stream.Packets, Bytes: stream.Bytes, Drops: stream.Drops,
-		Warnings: sentences(g.deviceFault, g.routeFaults[single(x.Group)]),
+		Warnings: sentences(g.deviceFault, g.divertFault, g.routeFaults[single(x.Group)]),
 	}
 	if out.Size != 0 {
 		out.State = "sending"
