@@ -14,9 +14,8 @@ demo: build
 	@bin/stctl demo
 
 # make test RACE=1 adds the race detector, to the commands under test too.
-# Most tests wait for protocol timers, so more run at once than there may be cores.
 test:
-	$(UNSHARE) $(GO) test $(if $(RACE),-race) -count=1 -parallel 4 -timeout 20m ./...
+	$(UNSHARE) $(GO) test $(if $(RACE),-race) -count=1 -timeout 20m ./...
 
 # The field cases that wait for timeouts, at their full length.
 field:
