@@ -1,0 +1,187 @@
+// Package sim runs overlay protocols on a simulated network and clock. A seed
+// decides everything, so a failure repeats.
+package sim
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/st2-net/st2/internal/simclock"
+	"github.com/st2-net/st2/overlay"
+	"github.com/st2-net/st2/overlay/internal/core"
+)
+
+const ipAndUDP = 28
+
+// Network joins hosts. Its exported fields may change at any time.
+type Network struct {
+	simclock.Clock
+	Rand *rand.Rand
+	// Loss is the chance that a datagram misses one receiver.
+	Loss float64
+	// Delay is that of a unicast. By default each pair has its own, from 1 to 5 ms.
+	Delay func(from, to *Host) time.Duration
+	// Watch, if set, sees each datagram as it is sent, and loses it by returning false.
+	Watch func(from *Host, to netip.AddrPort, packet []byte) bool
+	// Servers is what machines get from Env.Servers.
+	Servers []netip.AddrPort
+
+	hosts  map[netip.AddrPort]*Host
+	groups map[netip.AddrPort][]*Host
+	added  int
+	// hops is how many datagrams in a row led to the call that is running.
+	hops    int
+	scratch []byte
+}
+
+// A datagram reaches all of a group at once, which keeps large groups cheap.
+const groupDelay = time.Millisecond
+
+// New returns an empty network.
+func New(seed uint64) *Network {
+	return &Network{
+		Rand:  rand.New(rand.NewPCG(seed, 0)),
+		hosts: map[netip.AddrPort]*Host{}, groups: map[netip.AddrPort][]*Host{},
+		Delay: func(from, to *Host) time.Duration {
+			return time.Millisecond + time.Duration((from.Number+1)*(to.Number+1)*7919%4000)*time.Microsecond
+		},
+	}
+}
+
+// Host is one machine on the network.
+type Host struct {
+	// Number counts hosts from 0 as they are added.
+	Number   int
+	Endpoint netip.AddrPort
+	Machine  core.Machine
+	// Side makes partitions: only hosts on the same side reach each other.
+	Side int
+	// SentBytes includes IP and UDP headers.
+	SentPackets, SentBytes int
+	// Delivered is what the machine has handed to its application.
+	Delivered []Delivery
+
+	network *Network
+	wake    time.Duration
+	down    bool
+}
+
+// Delivery is a payload that reached an application.
+type Delivery struct {
+	overlay.Message
+	At   time.Duration
+	Hops int
+}
+
+// Add starts a machine at a new endpoint, which is greater than all before it. It
+// hears the given groups.
+func (n *Network) Add(build func(core.Env) core.Machine, groups ...netip.AddrPort) *Host {
+	i := n.added + 1
+	return n.AddAt(netip.AddrPortFrom(netip.AddrFrom4([4]byte{10, byte(i >> 16), byte(i >> 8), byte(i)}), 7000), build, groups...)
+}
+
+// AddAt starts a machine at an endpoint that is new, or was that of a crashed host.
+func (n *Network) AddAt(e netip.AddrPort, build func(core.Env) core.Machine, groups ...netip.AddrPort) *Host {
+	if n.hosts[e] != nil {
+		panic(fmt.Sprint("two hosts at ", e))
+	}
+	h := &Host{Number: n.added, Endpoint: e, network: n, wake: core.Never}
+	n.added++
+	n.hosts[e] = h
+	for _, group := range groups {
+		n.groups[group] = append(n.groups[group], h)
+	}
+	h.Machine = build(core.Env{
+		Self: e, Servers: func() []netip.AddrPort { return n.Servers },
+		Out: output{h}, Rand: rand.New(rand.NewPCG(n.Rand.Uint64(), 0)),
+	})
+	h.Do(h.Machine.Start)
+	return h
+}
+
+// Node is the machine of a host that is a member.
+func (h *Host) Node() core.Node { return h.Machine.(core.Node) }
+
+// Crash removes the host without a word. Its endpoint is free again.
+func (h *Host) Crash() {
+	if h.down {
+		return
+	}
+	h.down = true
+	delete(h.network.hosts, h.Endpoint)
+	for group, members := range h.network.groups {
+		h.network.groups[group] = slices.DeleteFunc(members, func(m *Host) bool { return m == h })
+	}
+}
+
+// Do calls f, which may use the machine, and then looks after the machine's timers.
+func (h *Host) Do(f func(now time.Duration)) {
+	if !h.down {
+		f(h.network.Now())
+		h.arm()
+	}
+}
+
+func (h *Host) arm() {
+	at := h.Machine.Deadline()
+	if at >= h.wake {
+		return
+	}
+	h.wake = at
+	h.network.After(at-h.network.Now(), func() {
+		if h.wake == at {
+			h.wake = core.Never
+			h.Do(h.expire)
+		}
+	})
+}
+
+func (h *Host) expire(now time.Duration) {
+	if h.Machine.Deadline() > now {
+		return
+	}
+	if h.Machine.Advance(now); h.Machine.Deadline() <= now {
+		panic(fmt.Sprintf("%v has a timer that stays due at %v", h.Endpoint, now))
+	}
+}
+
+// output is a host as its machine sees it.
+type output struct{ *Host }
+
+func (o output) Deliver(from overlay.Address, payload []byte) {
+	message := overlay.Message{From: from, Payload: slices.Clone(payload)}
+	o.Delivered = append(o.Delivered, Delivery{message, o.network.Now(), o.network.hops})
+}
+
+func (o output) Send(to netip.AddrPort, packet []byte) {
+	n, from := o.network, o.Host
+	from.SentPackets++
+	from.SentBytes += len(packet) + ipAndUDP
+	if n.Watch != nil && !n.Watch(from, to, packet) {
+		return
+	}
+	packet, hops := slices.Clone(packet), n.hops+1
+	if receiver := n.hosts[to]; receiver != nil {
+		n.After(n.Delay(from, receiver), func() { n.arrive(from, receiver, hops, false, packet) })
+	} else if to.Addr().IsMulticast() {
+		n.After(groupDelay, func() {
+			for _, receiver := range n.groups[to] {
+				n.scratch = append(n.scratch[:0], packet...)
+				n.arrive(from, receiver, hops, true, n.scratch)
+			}
+		})
+	}
+}
+
+func (n *Network) arrive(from, to *Host, hops int, grouped bool, packet []byte) {
+	if to.down || from.Side != to.Side || n.Loss > 0 && n.Rand.Float64() < n.Loss {
+		return
+	}
+	n.hops = hops
+	to.Machine.Receive(n.Now(), core.Datagram{From: from.Endpoint, Grouped: grouped, Data: packet})
+	n.hops = 0
+	to.arm()
+}
