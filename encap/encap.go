@@ -4,6 +4,8 @@
 // Both directions work in batches and allocate nothing per packet. A [Reader]
 // receives. A [Path] says how to reach one neighbor through a [Port], and a
 // [Writer] sends to any number of paths. Sockets need CAP_NET_RAW.
+//
+// An [Overlay] is a third way, for networks that pass only UDP and have no ST routers.
 package encap
 
 import (
@@ -33,7 +35,8 @@ type MAC [6]byte
 type Packet struct {
 	// Data starts at the ST header, which has not been checked.
 	Data []byte
-	// From and To are the IP addresses, and are unset for a native packet.
+	// From and To are the IP addresses, and are unset for a native packet. On an
+	// Overlay they are ST addresses.
 	From, To netip.Addr
 	// Index is the interface, or 0 if that is not known.
 	Index int

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/st2-net/st2/internal/kernel"
+	"github.com/st2-net/st2/overlay"
 )
 
 // Port sends through one interface, or wherever the kernel routes. A full port
@@ -30,6 +31,8 @@ type Port struct {
 type socket struct {
 	file *os.File
 	conn syscall.RawConn
+	// member, if set, multicasts in place of a socket.
+	member overlay.Member
 }
 
 // OpenPort opens a port on the interface with the given index and Ethernet

@@ -2,6 +2,7 @@ package encap
 
 import (
 	"sync/atomic"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -33,6 +34,8 @@ type queue struct {
 	failures [batchSize]*atomic.Uint64
 	// transmit is built once, because a closure per flush would allocate.
 	transmit func(fd uintptr)
+	// An overlay takes each packet in one piece.
+	whole [batchSize][]byte
 }
 
 // Add queues a packet made of head, of at most 16 bytes, and body. It returns
@@ -119,10 +122,26 @@ func newQueue() *queue {
 }
 
 func (q *queue) flush() {
-	if q.socket.conn.Control(q.transmit) != nil {
+	var err error
+	if member := q.socket.member; member != nil {
+		err = member.Multicast(q.gather()...)
+	} else {
+		err = q.socket.conn.Control(q.transmit)
+	}
+	if err != nil {
 		q.fail(0, q.count)
 	}
 	q.count = 0
+}
+
+func (q *queue) gather() [][]byte {
+	for i := range q.count {
+		q.whole[i] = q.whole[i][:0]
+		for _, part := range q.vectors[i][:q.messages[i].Iovlen] {
+			q.whole[i] = append(q.whole[i], unsafe.Slice(part.Base, part.Len)...)
+		}
+	}
+	return q.whole[:q.count]
 }
 
 func (q *queue) fail(from, to int) {
