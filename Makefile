@@ -27,7 +27,7 @@ lint:
 
 # Run this alone: it compares rates, and uses every core.
 bench:
-	$(UNSHARE) $(GO) test ./test -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 30m -v
+	$(UNSHARE) $(GO) test -p 1 ./test ./overlay/... -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m -v
 
 FUZZTIME ?= 30s
 fuzz:

@@ -78,7 +78,7 @@ func (h *host) sourceFor(l *link, neighbor, called netip.Addr) netip.Addr {
 	switch {
 	case l.Carrier == engine.UDP && h.IsLocal(called) && called.IsValid():
 		return called
-	case l.Carrier == engine.UDP:
+	case l.Carrier == engine.UDP, l.Carrier == engine.Overlay:
 		return l.ownName
 	case l.Peer && h.routes.IsLocal(called):
 		return called
@@ -142,6 +142,9 @@ func (h *host) send(packets []engine.Packet) {
 		op, port := scmp.Op(p.Bytes[scmp.HeaderLen]), l.control
 		if l.tunnel != nil {
 			h.tunnels.Add(l.tunnel, tunnelClass(p, op == scmp.Hello), nil, padded(p, l.UDPWrapping), &l.sendFailures)
+		}
+		if l.carrier() != nil {
+			h.sendOverOverlay(l, p)
 		}
 		if port == nil || !l.Up {
 			continue

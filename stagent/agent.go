@@ -42,7 +42,7 @@ type Agent struct {
 // Start starts an agent in the process's network namespace. When it returns,
 // the control socket takes connections and the links that exist are in use;
 // the others are taken up when they appear. Links and protocol 5 need
-// CAP_NET_RAW, the TUN device CAP_NET_ADMIN, and UDP peers nothing.
+// CAP_NET_RAW, the TUN device CAP_NET_ADMIN, and UDP peers and overlays nothing.
 func Start(config Config) (*Agent, error) {
 	k, err := config.checkedKeys()
 	if err != nil {
@@ -69,7 +69,7 @@ func (a *Agent) start(config Config, k keys) error {
 	if err != nil {
 		return err
 	}
-	if a.socket.Unclean && len(config.Links)+len(config.Peers) > 0 {
+	if a.socket.Unclean && len(config.Links)+len(config.Peers)+len(config.Overlays) > 0 {
 		a.holdDown = max(0, cmp.Or(config.HoldDown, defaultHoldDown))
 	}
 	table := forward.NewTable()
@@ -94,6 +94,10 @@ func (a *Agent) start(config Config, k keys) error {
 		err = a.loop.configure(config, k)
 	}
 	if err == nil {
+		err = a.host.awaitOverlays()
+	}
+	if err == nil {
+		a.loop.followHost()
 		err = a.socket.MarkRunning()
 	}
 	if err != nil {

@@ -50,6 +50,10 @@ type Config struct {
 	Links []Link
 	// Peers ([[peer]]) are the agents that it reaches across plain IP.
 	Peers []Peer
+	// Overlays ([[overlay]]) are those that it joins, and Rendezvous ([[rendezvous]])
+	// those whose members it introduces to each other.
+	Overlays   []Overlay
+	Rendezvous []Rendezvous
 	// Exports ([[export]]) and Imports ([[import]]) are the multicast groups that
 	// it carries for this host's programs. They need the TUN device.
 	Exports []Export

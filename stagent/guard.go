@@ -56,7 +56,7 @@ func (h *host) checkGuards(setLink func(engine.Link)) {
 // cause says why a link is unreserved, if it is.
 func (l *link) cause() string {
 	switch {
-	case l.Peer:
+	case !l.isInterface():
 		return "the path crosses plain IP"
 	case l.capacity == 0:
 		return "the link has no rate"

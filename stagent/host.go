@@ -21,7 +21,7 @@ import (
 )
 
 // host is the engine's connection to the machine: its devices, sockets and
-// routes. Its readers use only the table, the inbox, strays and ipPeers;
+// routes. Its readers use only the table, the inbox, strays, ipPeers and notices;
 // all else belongs to the loop.
 type host struct {
 	config Config
@@ -54,6 +54,14 @@ type host struct {
 	// ipPeers are those of protocol 5.
 	ipPeers atomic.Pointer[map[netip.Addr]bool]
 
+	// overlays are by name, and rendezvous by port.
+	overlays    map[string]*link
+	rendezvous  map[uint16]*rendezvous
+	memberships sync.WaitGroup
+	// overlaysChanged has a value after an attempt to join.
+	overlaysChanged chan struct{}
+	notices         chan notice
+
 	adjacent map[engine.Via]*adjacency
 	// pathsChanged is set when forwarding entries hold an outdated socket or address.
 	pathsChanged bool
@@ -68,6 +76,8 @@ func newHost(config Config, routes *route.Table, table *forward.Table, log *slog
 		config: config, start: time.Now(), log: log, routes: routes, table: table,
 		inbox:   inbox.New(config.controlRate()),
 		byIndex: map[int]*link{}, peers: map[netip.Addr]*link{},
+		overlays: map[string]*link{}, rendezvous: map[uint16]*rendezvous{},
+		overlaysChanged: make(chan struct{}, 1), notices: make(chan notice, maxNotices),
 		adjacent: map[engine.Via]*adjacency{}, warned: map[netip.Addr]bool{},
 	}
 	h.ipPeers.Store(new(map[netip.Addr]bool))
@@ -78,6 +88,17 @@ func newHost(config Config, routes *route.Table, table *forward.Table, log *slog
 // does not have yet. It is the part of a reload that can fail, and then it has
 // changed nothing.
 func (h *host) prepare(c *Config) error {
+	undo, err := h.prepareRendezvous(c)
+	if err != nil {
+		return err
+	}
+	if err = h.prepareCarriers(c); err != nil {
+		undo()
+	}
+	return err
+}
+
+func (h *host) prepareCarriers(c *Config) error {
 	carrier, err := h.carrierFor(c)
 	if err != nil {
 		return err
@@ -114,8 +135,10 @@ func (h *host) apply(c Config, k keys, setLink func(engine.Link)) {
 	h.config, h.keys = c, k
 	h.inbox.SetRate(c.controlRate())
 	h.setPeers(setLink)
+	h.setRendezvous()
+	h.setOverlays(setLink)
 	for _, l := range h.links {
-		if !l.Peer && l.control == nil {
+		if l.isInterface() && l.control == nil {
 			// Whatever kept it from use may have been cured.
 			l.iface.Index = 0
 		}
@@ -137,6 +160,11 @@ func (h *host) closeIPReaders() {
 
 func (h *host) close() {
 	h.gateway.Close()
+	for _, l := range h.overlays {
+		l.membership.cancel()
+	}
+	h.memberships.Wait()
+	h.stopRendezvous(func(uint16) bool { return true })
 	for _, l := range h.links {
 		h.detach(l)
 		l.leaveGroups()
@@ -218,6 +246,11 @@ func (h *host) Address(dest netip.Addr) netip.Addr {
 		return dest
 	case len(ways) > 0:
 		return h.Source(ways[0])
+	}
+	for _, l := range h.overlayLinks() {
+		if l.Up {
+			return l.ownName
+		}
 	}
 	return h.anyAddress()
 }

@@ -82,15 +82,18 @@ func (h *host) stray(p *encap.Packet, reason scmp.Reason) {
 
 func (h *host) countStray(p *encap.Packet, reason scmp.Reason) {
 	key := strayKey{index: p.Index}
-	if p.Index == tunnel.Index || (*h.ipPeers.Load())[p.From] {
+	if p.Index == tunnel.Index || p.Index >= 0 && (*h.ipPeers.Load())[p.From] {
 		key = strayKey{peer: p.From}
 	}
 	h.strays.add(key, reason)
 }
 
-// identify finds which neighbor a control packet is from. Only peers, and
-// agents on configured links, are listened to.
+// identify finds which neighbor a control packet is from. Only peers, members of
+// overlays and agents on configured links are listened to.
 func (h *host) identify(p *encap.Packet, known func(engine.Via) bool) (engine.Via, engine.Carrier, bool) {
+	if l := h.overlayAt(p.Index); l != nil {
+		return engine.Via{Link: l.ID, Addr: p.From}, engine.Overlay, !p.Multicast()
+	}
 	// To answer a group's probe is to say that its data would be taken.
 	if l := h.byIndex[p.Index]; p.Multicast() && (l == nil || l.groups == nil || !l.groups.Hears(p)) {
 		return engine.Via{}, engine.Auto, false

@@ -25,7 +25,7 @@ const etherHeaderLen = 14
 
 var carriers = map[string]engine.Carrier{"native": engine.Native, "ip": engine.IP}
 
-// link is an interface that speaks ST, or the path to a peer.
+// link is an interface that speaks ST, the path to a peer, or an overlay.
 type link struct {
 	engine.Link
 	// iface has Index 0 for a peer, and for an interface that has gone.
@@ -48,9 +48,13 @@ type link struct {
 	// tunnel is set for a UDP peer, which then has no ports.
 	tunnel  *tunnel.Peer
 	dialing dialing
-	// ownName is our address to that peer. misnamed says that either has a wrong one.
+	// ownName is our address to that peer, or on an overlay. misnamed says that either has a wrong one.
 	ownName  netip.Addr
 	misnamed string
+
+	overlayState
+	// unheard counts the overlay's notices that found no room.
+	unheard atomic.Uint64
 
 	// Each kind has its own port, so that a link that is full of one still
 	// carries the others.
@@ -58,6 +62,8 @@ type link struct {
 	readers              []*encap.Reader
 	sendFailures         atomic.Uint64
 }
+
+func (l *link) isInterface() bool { return !l.Peer && l.Carrier != engine.Overlay }
 
 func (h *host) addLink(state engine.Link) *link {
 	state.ID = engine.LinkID(len(h.links))
@@ -143,7 +149,7 @@ func (h *host) refresh(setLink func(engine.Link)) {
 			continue
 		}
 		present[i.Name] = i
-		if at := slices.IndexFunc(h.links, func(l *link) bool { return !l.Peer && l.Name == i.Name }); at >= 0 {
+		if at := slices.IndexFunc(h.links, func(l *link) bool { return l.isInterface() && l.Name == i.Name }); at >= 0 {
 			h.settle(h.links[at], config, setLink)
 		} else {
 			h.settle(h.addLink(engine.Link{Name: i.Name}), config, setLink)
@@ -159,9 +165,12 @@ func (h *host) refresh(setLink func(engine.Link)) {
 		}
 	}
 	for _, l := range h.links {
-		if l.Peer {
+		switch {
+		case l.Peer:
 			h.setUp(l, h.refreshPeer(l), setLink)
-		} else {
+		case l.Carrier == engine.Overlay:
+			h.setUp(l, h.refreshOverlay(l, setLink), setLink)
+		default:
 			h.setUp(l, h.refreshLink(l, present[l.Name]), setLink)
 		}
 	}

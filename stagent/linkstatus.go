@@ -15,7 +15,7 @@ import (
 func (h *host) missingLinks() []string {
 	var names []string
 	for _, config := range h.config.Links {
-		if !slices.ContainsFunc(h.links, func(l *link) bool { return !l.Peer && config.matches(l.Name) }) {
+		if !slices.ContainsFunc(h.links, func(l *link) bool { return l.isInterface() && config.matches(l.Name) }) {
 			names = append(names, config.Name)
 		}
 	}
@@ -37,10 +37,10 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 		if out.Ingress = "socket"; l.steered {
 			out.Ingress, out.TUNDrops = "tun", maps.Clone(tunDrops)
 		}
-		if !l.Peer && l.iface.Index == 0 {
+		if l.isInterface() && l.iface.Index == 0 {
 			out.State = "missing"
 		} else {
-			for reason, count := range h.strays.of(strayKey{l.iface.Index, l.peer}) {
+			for reason, count := range h.strays.of(strayKey{l.packetIndex(), l.peer}) {
 				out.Drops[reason] += count
 			}
 		}
@@ -70,8 +70,11 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 	return all
 }
 
-// configured is false for a link or peer that a reload has removed.
+// configured is false for a link, peer or overlay that a reload has removed.
 func (h *host) configured(l *link) bool {
+	if l.Carrier == engine.Overlay {
+		return !l.removed
+	}
 	if l.Peer {
 		return h.peers[l.peer] == l
 	}

@@ -64,11 +64,16 @@ func (l *loop) run() {
 			l.followHost()
 		case <-l.host.udpChanged():
 			l.host.refresh(l.setLink)
+		case <-l.host.overlaysChanged:
+			l.host.refresh(l.setLink)
+		case n := <-l.host.notices:
+			l.host.hear(n, l.engine, l.now())
 		case <-l.gateway.Reported:
 			l.gateway.MembersMayDiffer(l.now())
 		case <-timer.C:
 		case <-sweep.C:
 			l.host.forgetNeighbors(l.engine.Knows)
+			l.host.forgetMembers(l.engine.Knows)
 			l.host.inbox.Sweep()
 			l.host.checkGuards(l.setLink)
 		case ctx := <-l.stop:
@@ -153,6 +158,7 @@ func (l *loop) carryOut(out engine.Output) (again bool) {
 		}
 	}
 	l.host.send(out.Packets)
+	l.host.ask(out.Questions)
 	for _, event := range out.Events {
 		if l.gateway.Handle(l.now(), event) {
 			again = true
@@ -185,6 +191,17 @@ func (l *loop) Forwarding(id engine.StreamID) *forward.Stream { return &l.stream
 func (l *loop) Links() []status.Link {
 	l.host.checkGuards(l.setLink)
 	return l.host.linkStatus(l.engine)
+}
+
+func (l *loop) Overlays() []status.Overlay { return l.host.overlayStatus() }
+
+func (l *loop) Ways() (names []string) {
+	for _, link := range l.host.links {
+		if l.host.configured(link) {
+			names = append(names, link.Name)
+		}
+	}
+	return names
 }
 
 func (l *loop) Describe(id engine.StreamID, stream *status.Stream) {

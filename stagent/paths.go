@@ -19,7 +19,7 @@ func (h *host) rules(flow engine.Flow) forward.Rules {
 	if from := flow.From; from.Addr.IsValid() {
 		a := h.adjacency(from)
 		a.inUse = true
-		rules.From = forward.Source{Addr: from.Addr, Index: h.links[from.Link].iface.Index, MAC: a.mac, Group: groupIn(flow)}
+		rules.From = forward.Source{Addr: from.Addr, Index: h.links[from.Link].packetIndex(), MAC: a.mac, Group: groupIn(flow)}
 		if h.links[from.Link].fastPath != nil {
 			rules.From.To = a.source
 		}
@@ -39,6 +39,9 @@ func (h *host) rules(flow engine.Flow) forward.Rules {
 // dataPath returns nil if the branch cannot be sent on yet, or goes by UDP.
 func (h *host) dataPath(b engine.Branch) *encap.Path {
 	l := h.links[b.To.Link]
+	if carrier := l.carrier(); carrier != nil {
+		return carrier.Path(b.To.Addr)
+	}
 	if l.data == nil {
 		return nil
 	}

@@ -69,6 +69,10 @@ func (c Config) detached() Config {
 	for i := range c.Peers {
 		c.Peers[i].Routes = slices.Clone(c.Peers[i].Routes)
 	}
+	c.Overlays, c.Rendezvous = slices.Clone(c.Overlays), slices.Clone(c.Rendezvous)
+	for i := range c.Overlays {
+		c.Overlays[i].Servers = append([]string(nil), c.Overlays[i].Servers...)
+	}
 	for i := range c.Exports {
 		c.Exports[i].To, c.Exports[i].Allow = slices.Clone(c.Exports[i].To), slices.Clone(c.Exports[i].Allow)
 	}

@@ -49,7 +49,7 @@ func (c *Config) validateTables() error {
 	if err := configSchema.Check(c); err != nil {
 		return err
 	}
-	return cmp.Or(c.validatePeers(), c.validateExports())
+	return cmp.Or(c.validatePeers(), c.validateOverlays(), c.validateExports())
 }
 
 func (c *Config) validateExports() error {

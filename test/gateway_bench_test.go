@@ -15,13 +15,13 @@ import (
 
 // The method is described in docs/performance.md.
 
-// crossing is one way to get a program's datagrams from host O to a program on host T.
+// crossing is one way to get a program's datagrams from one host to programs on others.
 type crossing struct {
 	*bed
-	name     string
-	sender   *ipv4.PacketConn
-	batch    []ipv4.Message
-	received atomic.Int64
+	name    string
+	sender  *ipv4.PacketConn
+	batch   []ipv4.Message
+	arrived []atomic.Int64
 	// timed is set while delays are measured.
 	timed atomic.Pointer[meter]
 }
@@ -29,30 +29,48 @@ type crossing struct {
 // newCrossing calls carry to start what runs between the programs. That returns
 // where to send, and where to receive.
 func newCrossing(t testing.TB, name string, size int, carry func(b *bed, origin, target *host) (in, out *net.UDPAddr)) *crossing {
-	c := &crossing{bed: newBed(t), name: name, batch: make([]ipv4.Message, generatorBatch)}
-	hosts := c.chain("O", "T")
-	in, out := carry(c.bed, hosts[0], hosts[1])
-	c.sender = ipv4.NewPacketConn(c.socket(hosts[0], nil))
-	receiver, arrivals := ipv4.NewPacketConn(c.socket(hosts[1], out)), make([]ipv4.Message, generatorBatch)
-	for i := range c.batch {
-		c.batch[i], arrivals[i].Buffers = ipv4.Message{Addr: in, Buffers: [][]byte{make([]byte, size)}}, [][]byte{make([]byte, size)}
+	b := newBed(t)
+	hosts := b.chain("O", "T")
+	in, out := carry(b, hosts[0], hosts[1])
+	return b.crossing(name, size, in, out, hosts[0], hosts[1])
+}
+
+func (b *bed) crossing(name string, size int, in, out *net.UDPAddr, origin *host, targets ...*host) *crossing {
+	c := &crossing{bed: b, name: name, sender: ipv4.NewPacketConn(b.socket(origin, nil)), batch: batchOf(size, in), arrived: make([]atomic.Int64, len(targets))}
+	for i, target := range targets {
+		receiver, arrivals := ipv4.NewPacketConn(c.socket(target, out)), batchOf(size, nil)
+		go func() {
+			for {
+				n, err := receiver.ReadBatch(arrivals, 0)
+				if err != nil {
+					return
+				}
+				if c.arrived[i].Add(int64(n)); c.timed.Load() != nil {
+					c.timed.Load().record(arrivals[:n], time.Since(clockStart))
+				}
+			}
+		}()
 	}
-	go func() {
-		for {
-			n, err := receiver.ReadBatch(arrivals, 0)
-			if err != nil {
-				return
-			}
-			if c.received.Add(int64(n)); c.timed.Load() != nil {
-				c.timed.Load().record(arrivals[:n], time.Since(clockStart))
-			}
-		}
-	}()
 	c.Eventually(name+" carries datagrams", func() bool {
 		c.offer(100, 20*time.Millisecond)
-		return c.received.Load() > 0
+		return c.received() > 0
 	})
 	return c
+}
+
+func batchOf(size int, to net.Addr) (batch []ipv4.Message) {
+	for range generatorBatch {
+		batch = append(batch, ipv4.Message{Addr: to, Buffers: [][]byte{make([]byte, size)}})
+	}
+	return batch
+}
+
+// received is the mean over the receivers.
+func (c *crossing) received() (count int64) {
+	for i := range c.arrived {
+		count += c.arrived[i].Load()
+	}
+	return count / int64(len(c.arrived))
 }
 
 func (c *crossing) offer(perSecond float64, lasts time.Duration) {
@@ -74,23 +92,23 @@ func (c *crossing) offer(perSecond float64, lasts time.Duration) {
 // delivered is how many datagrams arrive each second while so many are offered.
 func (c *crossing) delivered(offered float64) float64 {
 	c.offer(offered, 300*time.Millisecond)
-	before, started := c.received.Load(), time.Now()
+	before, started := c.received(), time.Now()
 	c.offer(offered, 600*time.Millisecond)
-	rate := float64(c.received.Load()-before) / time.Since(started).Seconds()
+	rate := float64(c.received()-before) / time.Since(started).Seconds()
 	c.drain()
 	return rate
 }
 
 // drain outlasts SRT's buffering.
 func (c *crossing) drain() {
-	for count := int64(-1); count != c.received.Load(); time.Sleep(200 * time.Millisecond) {
-		count = c.received.Load()
+	for count := int64(-1); count != c.received(); time.Sleep(200 * time.Millisecond) {
+		count = c.received()
 	}
 }
 
 // bestLoad is the offer of which most arrives. A flood would be unfair to a relay that chokes on it.
-func (c *crossing) bestLoad() (load float64) {
-	for offered, best := 16e3, 0.0; offered < 3e6; offered *= 1.25 {
+func (c *crossing) bestLoad(least float64) (load float64) {
+	for offered, best := least, 0.0; offered < 3e6; offered *= 1.25 {
 		rate := c.delivered(offered)
 		if rate > best {
 			load, best = offered, rate
@@ -149,7 +167,7 @@ func BenchmarkGateway(b *testing.B) {
 			for _, c := range all {
 				delays[c] = c.delays()
 				c.timed.Store(nil)
-				loads[c] = c.bestLoad()
+				loads[c] = c.bestLoad(16e3)
 			}
 			for range 3 {
 				for _, c := range all {

@@ -115,15 +115,20 @@ func (l *lan) watchLAN() (stream *client.Stream, feed *testbed.Feed, viewers []*
 	stream = must(l.origin.Open(l.ctx, client.Options{Request: request}))
 	l.t.Cleanup(stream.Abort)
 	l.join(stream, 0)
-	input := l.udp(l.origin, feedPort)
+	return stream, l.relayFeed(l.origin, stream), viewers
+}
+
+// relayFeed starts a feed, and sends its datagrams on a stream.
+func (b *bed) relayFeed(origin *host, stream *client.Stream) *testbed.Feed {
+	input := b.udp(origin, feedPort)
 	go func() {
 		for buffer := make([]byte, testbed.DatagramSize); ; {
-			if _, err := input.Read(buffer); err != nil || stream.Send(l.ctx, buffer) != nil {
+			if _, err := input.Read(buffer); err != nil || stream.Send(b.ctx, buffer) != nil {
 				return
 			}
 		}
 	}()
-	return stream, l.origin.Feed(feedPort), viewers
+	return origin.Feed(feedPort)
 }
 
 func (l *lan) join(stream *client.Stream, target int) {

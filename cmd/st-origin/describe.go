@@ -82,8 +82,12 @@ func (t *transfer) advice(e client.Event) string {
 	switch {
 	case e.Reason == scmp.SAPUnknown:
 		return fmt.Sprintf("run st-target --sap %d there", e.Target.SAP)
+	case e.Reason == scmp.NoRouteToDest && bytes.Contains(e.UserData, []byte("overlay")):
+		return "see whether stctl overlays says stable there and at the target, or wait for it with --retry"
+	case e.Reason == scmp.NoRouteToDest && len(e.UserData) > 0:
+		return "see stctl links and stctl overlays, or leave out --over"
 	case e.Reason == scmp.NoRouteToDest:
-		return "give it a route through one of its --link interfaces, or a --peer"
+		return "give it a route through one of its --link interfaces, or a --peer, or an --overlay"
 	case e.Reason == scmp.NoRouteToAgent && len(t.options.Routes[e.Target]) > 0:
 		return fmt.Sprintf("it cannot follow the source route to %v; it needs a route there, and IP hops must lead to a --peer", e.NextHop)
 	case e.Reason == scmp.RouteInconsist && len(t.options.Routes[e.Target]) > 0:

@@ -23,6 +23,7 @@ func main() {
 			&cli.StringFlag{Name: "max-delay", Usage: "take no path whose mean delay is above `TIME`"},
 			&cli.StringFlag{Name: "recovery", Usage: "the `TIME` in which a failure must be noticed", Value: "2s"},
 			&cli.BoolFlag{Name: "no-recovery", Usage: "have a failure reported, not repaired"},
+			&cli.StringFlag{Name: "over", Usage: "take the overlay or link of this `NAME` for the first hop"},
 			&cli.BoolFlag{Name: "retry", Usage: "keep asking for a target that is refused or lost"},
 			&cli.StringFlag{Name: "precedence", Usage: "the stream's `RANK`, from 0 to 255: it may preempt lower ones", Value: "0"},
 			&cli.StringFlag{Name: "priority", Usage: "each packet's `PRI`, from 0 to 7, or tos to take it from each datagram's IP precedence", Value: "0"},

@@ -95,7 +95,7 @@ func (p *plan) readOptions(c *cli.Context) error {
 	if p.PointToPoint, p.NoRecovery = c.Bool("ptp"), c.Bool("no-recovery"); p.PointToPoint && len(p.Targets) > 1 {
 		return command.Usagef("--ptp allows one target, not %d: leave it out, or name only one", len(p.Targets))
 	}
-	if c.Bool("record-route") {
+	if p.Over = c.String("over"); c.Bool("record-route") {
 		p.RecordRoute = recordedAgents
 	}
 	var errs [2]error

@@ -23,6 +23,7 @@ func main() {
 			listing("links", "show each link's rate and what is reserved of it", (*client.Client).Links, printLinks),
 			listing("neighbors", "show the agents one hop away", (*client.Client).Neighbors, printNeighbors),
 			listing("gateway", "show the multicast groups that it exports and imports, and what hinders them", (*client.Client).Gateway, printGateway),
+			listing("overlays", "show its place and its neighbors in each overlay", (*client.Client).Overlays, printOverlays),
 			changeCommand(),
 			rehidCommand(),
 			groupCommand(),

@@ -97,6 +97,11 @@ func (c *Client) Gateway(ctx context.Context) ([]status.Group, error) {
 	return query(ctx, c, wire.Gateway, func(m *wire.Message) *status.Group { return m.Gateway })
 }
 
+// Overlays describes those that it is a member of, or serves.
+func (c *Client) Overlays(ctx context.Context) ([]status.Overlay, error) {
+	return query(ctx, c, wire.Overlays, func(m *wire.Message) *status.Overlay { return m.Overlay })
+}
+
 func query[Item any](ctx context.Context, c *Client, op string, pick func(*wire.Message) *Item) ([]Item, error) {
 	items := []Item{}
 	s, _, err := c.connect(ctx, &wire.Message{Op: op}, handler{message: func(m *wire.Message) {

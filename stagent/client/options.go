@@ -24,6 +24,8 @@ type Options struct {
 	// Paced makes Send wait when it is ahead of the reserved rate, as suits a
 	// file. Otherwise the excess is dropped and counted, as suits a live feed.
 	Paced bool
+	// Over, if set, names the overlay or link that the first hop must take.
+	Over string
 	// Protocol is the NextPcol, an IP protocol number. Zero means 253.
 	Protocol uint8
 	// SAP tells targets which program this is.
@@ -47,7 +49,7 @@ type Options struct {
 
 func (o Options) message() *wire.Message {
 	m := &wire.Message{
-		Op: wire.Open, Targets: wireTargets(o.Targets, o.Routes), Request: &o.Request, Paced: o.Paced,
+		Op: wire.Open, Targets: wireTargets(o.Targets, o.Routes), Request: &o.Request, Paced: o.Paced, Over: o.Over,
 		Protocol: cmp.Or(o.Protocol, defaultProtocol), SAP: o.SAP, UserData: o.UserData,
 		Options: uint8(o.Timestamps), RecordRoute: o.RecordRoute, Reverse: o.Reverse,
 		Groups: wireGroups(o.Groups), ReverseGroups: wireGroups(o.ReverseGroups),

@@ -72,10 +72,10 @@ type Target struct {
 	ReverseRate flowspec.Rate `json:"reverse_rate_bps,omitempty"`
 }
 
-// Link is an interface, or the path to a peer.
+// Link is an interface, an overlay, or the path to a peer.
 type Link struct {
 	Name string `json:"name"`
-	// Kind is link, peer, or socket for what came by UDP from no peer.
+	// Kind is link, peer, overlay, or socket for what came by UDP from no peer.
 	Kind string `json:"kind"`
 	// State is up, down, missing, or waiting for a peer that has not answered by UDP.
 	State string `json:"state"`
@@ -162,4 +162,51 @@ type GroupHost struct {
 	Size int `json:"size,omitempty"`
 	// Cause says why the last attempt failed.
 	Cause string `json:"cause,omitempty"`
+}
+
+// Overlay is an overlay that the agent is a member of, or serves, or both.
+type Overlay struct {
+	Name string `json:"name"`
+	// Kind is the scheme of URL.
+	Kind string `json:"kind"`
+	URL  string `json:"url"`
+	// State is joining, settling or stable, or serving if the agent is no member.
+	State string `json:"state"`
+	// Detail is the protocol's own name for the state, or what the member waits for.
+	Detail  string `json:"detail,omitempty"`
+	Warning string `json:"warning,omitempty"`
+	// Address is the member's place in the overlay, which may change, and Endpoint its socket.
+	Address  string         `json:"address"`
+	Endpoint netip.AddrPort `json:"endpoint,omitzero"`
+	// STAddress is how other agents know this one, and SCMPEndpoint where they reach it directly.
+	STAddress    netip.Addr        `json:"st_address,omitzero"`
+	SCMPEndpoint netip.AddrPort    `json:"scmp_endpoint,omitzero"`
+	Neighbors    []OverlayNeighbor `json:"neighbors"`
+	// Sent counts the agent's own packets, and Copies what they became for its neighbors.
+	Sent   uint64 `json:"sent"`
+	Copies uint64 `json:"copies"`
+	// Received counts the other members' packets, whether or not a stream here wanted
+	// them, and Relayed the copies of them that were passed on.
+	Received uint64 `json:"received"`
+	Relayed  uint64 `json:"relayed"`
+	// Control counts the packets sent to keep the overlay together.
+	Control uint64            `json:"control"`
+	Drops   map[string]uint64 `json:"drops"`
+	// Rendezvous is set if the agent serves the overlay.
+	Rendezvous *Rendezvous `json:"rendezvous,omitempty"`
+}
+
+// OverlayNeighbor is a member next to the agent.
+type OverlayNeighbor struct {
+	Address  string         `json:"address"`
+	Endpoint netip.AddrPort `json:"endpoint"`
+	// Role is what it is to the agent, in an overlay whose neighbors differ.
+	Role string `json:"role,omitempty"`
+}
+
+// Rendezvous is a server that introduces an overlay's members to each other.
+type Rendezvous struct {
+	Endpoint netip.AddrPort `json:"endpoint"`
+	// Members counts those that it knows of, which need not be all.
+	Members int `json:"members"`
 }

@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/st2-net/st2/flowspec"
+	"github.com/st2-net/st2/internal/spell"
 	"github.com/st2-net/st2/scmp"
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
@@ -29,7 +31,7 @@ func (s *Server) serveOrigin(c *conn, open *wire.Message) {
 	var o *origin
 	var stream *forward.Stream
 	s.agent.Do(func(e *engine.Engine, now time.Duration) {
-		id, name, err := openStream(e, now, open)
+		id, name, err := s.openStream(e, now, open)
 		if err == nil {
 			o, stream = &origin{c, id, *open.Request, map[*conn]bool{}}, s.agent.Forwarding(id)
 			s.origins[id] = o
@@ -50,7 +52,7 @@ func (s *Server) serveOrigin(c *conn, open *wire.Message) {
 	})
 }
 
-func openStream(e *engine.Engine, now time.Duration, m *wire.Message) (engine.StreamID, scmp.Name, error) {
+func (s *Server) openStream(e *engine.Engine, now time.Duration, m *wire.Message) (engine.StreamID, scmp.Name, error) {
 	if m.Request == nil {
 		return 0, scmp.Name{}, errNoRequest
 	}
@@ -58,9 +60,14 @@ func openStream(e *engine.Engine, now time.Duration, m *wire.Message) (engine.St
 	if err != nil {
 		return 0, scmp.Name{}, err
 	}
+	if m.Over != "" {
+		if err := checkWay(m.Over, s.agent.Ways()); err != nil {
+			return 0, scmp.Name{}, err
+		}
+	}
 	opening := engine.Opening{
 		Request: *m.Request, NextPcol: m.Protocol, SAP: sapBytes(m.SAP),
-		Options: m.Options, Params: params, Reverse: m.Reverse, Paced: m.Paced,
+		Options: m.Options, Params: params, Reverse: m.Reverse, Paced: m.Paced, Over: m.Over,
 	}
 	if len(m.Targets) > 0 {
 		opening.Toward = m.Targets[0].Address
@@ -72,6 +79,16 @@ func openStream(e *engine.Engine, now time.Duration, m *wire.Message) (engine.St
 		}
 	}
 	return id, name, err
+}
+
+func checkWay(name string, ways []string) error {
+	switch {
+	case slices.Contains(ways, name):
+		return nil
+	case len(ways) == 0:
+		return fmt.Errorf("the agent has no overlay or link to go over: start it with --overlay SCHEME://HOST:PORT/%s", name)
+	}
+	return fmt.Errorf("the agent has no overlay or link named %q: %s", name, spell.Hint(name, ways, ""))
 }
 
 func addTargets(e *engine.Engine, now time.Duration, id engine.StreamID, m *wire.Message) error {

@@ -29,6 +29,9 @@ type Agent interface {
 	Describe(id engine.StreamID, stream *status.Stream)
 	Links() []status.Link
 	Groups() []status.Group
+	Overlays() []status.Overlay
+	// Ways names the links, peers and overlays.
+	Ways() []string
 }
 
 // Server serves one socket.
@@ -186,6 +189,10 @@ func (s *Server) serveQuery(c *conn, query *wire.Message) {
 		case wire.Neighbors:
 			for _, neighbor := range e.Neighbors(now) {
 				items = append(items, &wire.Message{Neighbor: &neighbor})
+			}
+		case wire.Overlays:
+			for _, overlay := range s.agent.Overlays() {
+				items = append(items, &wire.Message{Overlay: &overlay})
 			}
 		case wire.Gateway:
 			for _, group := range s.agent.Groups() {

@@ -38,8 +38,7 @@ func (s *stream) bidFor(spec flowspec.Spec, nb *neighbor, options int, using fun
 	}
 	if loss := nb.link.Loss; loss != nil {
 		offer.Loss = *loss
-	} else if nb.link.Peer {
-		// Plain IP promises nothing (section 3.7.5).
+	} else if nb.link.crossesIP() {
 		offer.Loss = 1
 	}
 	return &bid{stream: s, link: nb.link, spec: spec, offer: offer, claim: using}
@@ -92,6 +91,9 @@ func (e *Engine) attach(t *target, nb *neighbor) (refusal, bool) {
 		}
 		if e.enter(&h.share, c, nb.link, pool); partner != nil {
 			e.joinFanout(h, partner)
+		} else if nb.link.Carrier == Overlay && mayMulticast(s, nb, e.now) && e.groupIDs.Len() < maxFanouts {
+			// Even one next hop gets its data by the overlay's tree, which others can then share.
+			e.foundFanout(h)
 		}
 	}
 	t.hop, t.sent, t.stale = h, spec, false

@@ -56,6 +56,8 @@ type Engine struct {
 	stopping bool
 
 	links     ordered[LinkID, *link]
+	overlays  []*link
+	inquiries map[inquiryKey]*inquiry
 	neighbors ordered[Via, *neighbor]
 	// aliases lists, for an address, the neighbors that turned out to speak from it.
 	aliases map[Via][]*neighbor
@@ -100,6 +102,7 @@ const memory = 20 * time.Second
 func New(c Config) *Engine {
 	e := &Engine{
 		Config:     c,
+		inquiries:  map[inquiryKey]*inquiry{},
 		aliases:    map[Via][]*neighbor{},
 		byName:     map[scmp.Name][]*stream{},
 		vlinks:     map[uint16]*vlink{},

@@ -44,7 +44,7 @@ func subgroups(groups []scmp.Group, relation uint16) []subgroup {
 
 // poolFor is the zero key for a stream that shares with none.
 func poolFor(groups []scmp.Group, to *neighbor) poolKey {
-	if sharing := subgroups(groups, ShareBandwidth); len(sharing) > 0 {
+	if sharing := subgroups(groups, ShareBandwidth); len(sharing) > 0 && to.link.Carrier != Overlay {
 		return poolKey{sharing[0], to.Addr}
 	}
 	return poolKey{}

@@ -100,7 +100,7 @@ func SAPNumber(sap string) (number uint16) {
 	return number
 }
 
-func (l *link) unreserved() bool { return l.Peer || l.Rate == 0 || l.Unguarded }
+func (l *link) unreserved() bool { return l.crossesIP() || l.Rate == 0 || l.Unguarded }
 
 // LinkStatus describes a link as far as the engine knows it.
 func (e *Engine) LinkStatus(id LinkID) status.Link {
@@ -111,6 +111,8 @@ func (e *Engine) LinkStatus(id LinkID) status.Link {
 	}
 	if l.Peer {
 		out.Kind = "peer"
+	} else if l.Carrier == Overlay {
+		out.Kind = "overlay"
 	}
 	if l.Up {
 		out.State = "up"

@@ -23,25 +23,27 @@ const (
 	IP
 	// UDP is our own carrier, for peers alone.
 	UDP
+	// Overlay is a network of agents that relay for each other, all one hop away to ST.
+	Overlay
 )
 
 const ipHeaderLen = 20
 
-func (c Carrier) String() string { return [...]string{"auto", "native", "ip", "udp"}[c] }
+func (c Carrier) String() string { return [...]string{"auto", "native", "ip", "udp", "overlay"}[c] }
 
 // wrapping is what a carrier adds to each packet on the link.
 func (l *Link) wrapping(c Carrier) int {
 	switch c {
 	case Native:
 		return 0
-	case UDP:
+	case UDP, Overlay:
 		return l.UDPWrapping
 	}
 	return ipHeaderLen
 }
 
-// Link is a network that leads to neighbors: an interface, or the path across
-// plain IP to one peer.
+// Link is a network that leads to neighbors: an interface, an overlay, or the path
+// across plain IP to one peer.
 type Link struct {
 	ID   LinkID
 	Name string
@@ -68,6 +70,9 @@ type Link struct {
 	Loss *float64
 }
 
+// crossesIP reports whether the link is made of plain IP, which promises nothing (section 3.7.5).
+func (l *Link) crossesIP() bool { return l.Peer || l.Carrier == Overlay }
+
 type link struct {
 	Link
 	ledger *resv.Ledger[*claim]
@@ -86,7 +91,9 @@ func (e *Engine) SetLink(now time.Duration, state Link) {
 	l := e.links.get(state.ID)
 	if l == nil {
 		l = &link{Link: state, ledger: resv.NewLedger[*claim](state.Rate), pools: map[poolKey]*claim{}, malformed: map[scmp.Reason]uint64{}}
-		e.links.put(state.ID, l)
+		if e.links.put(state.ID, l); state.Carrier == Overlay {
+			e.overlays = append(e.overlays, l)
+		}
 	}
 	was := l.Link
 	l.Link = state

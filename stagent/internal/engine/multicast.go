@@ -12,6 +12,8 @@ import (
 //
 // Switches and firewalls drop multicast without a word, so it is used only for
 // next hops that answer HELLOs sent to the stream's group, and only while they do.
+// An overlay needs no such proof: the next hop has just answered a multicast inquiry,
+// and any later gap is for the overlay to repair.
 
 const (
 	// deafTime is how long a next hop may miss the probes, and joinTime how long
@@ -88,22 +90,31 @@ func (e *Engine) noteGroup(s *stream, in *inbound) {
 	e.changed(s)
 }
 
+func mayMulticast(s *stream, nb *neighbor, now time.Duration) bool {
+	return nb.link.Multicast && nb.deafUntil <= now && s.options&scmp.OptPTP == 0 && poolFor(s.groups, nb) == (poolKey{})
+}
+
 // partner is a hop with which a new one to nb could share a multicast, or nil.
 func (e *Engine) partner(s *stream, nb *neighbor) *hop {
 	suits := func(other *neighbor) bool {
 		return other.link == nb.link && other.deafUntil <= e.now && other.sendsOn() == nb.sendsOn() &&
 			e.Network.Source(other.Via) == e.Network.Source(nb.Via)
 	}
-	if !nb.link.Multicast || !suits(nb) || s.options&scmp.OptPTP != 0 || poolFor(s.groups, nb) != (poolKey{}) {
+	if !mayMulticast(s, nb, e.now) {
 		return nil
 	}
 	var found *hop
 	for h := range s.hops.all() {
 		switch {
 		case h.neighbor.link != nb.link:
+		case h.closed && nb.link.Carrier == Overlay:
+			// A next hop that comes back while it drains rejects the old HID, and all move to
+			// a new one. That beats a second copy through every member.
 		case h.neighbor == nb || h.neighbor.alias == nb.Via || nb.alias == h.neighbor.Via || nb.alias == h.neighbor.alias && nb.alias != Via{}:
 			// One agent cannot have one HID for two passages of the stream.
 			return nil
+		case h.fanout == nil && nb.link.Carrier == Overlay:
+			// It was never told of a group.
 		case !h.closed && !h.solo && suits(h.neighbor) && (found == nil || found.fanout == nil && h.fanout != nil):
 			found = h
 		}
@@ -118,24 +129,30 @@ const maxFanouts = 60_000
 
 // joinFanout puts the new hop h in partner's fanout, founding it if need be.
 func (e *Engine) joinFanout(h, partner *hop) {
-	s, nb := h.stream, h.neighbor
 	if partner.fanout == nil {
-		id, _ := e.groupIDs.next()
-		f := &fanout{
-			stream: s, to: Via{nb.Link, netip.AddrFrom4([4]byte{224, 1, byte(id >> 8), byte(id)})},
-			source: e.Network.Source(nb.Via), carrier: nb.sendsOn(), negotiation: partner.negotiation, founder: partner,
-		}
-		s.fanouts = append(s.fanouts, f)
-		e.enlist(partner, f)
+		e.foundFanout(partner)
 	}
 	e.enlist(h, partner.fanout)
 	e.negotiateIn(h, partner.negotiation)
 }
 
+func (e *Engine) foundFanout(founder *hop) {
+	s, nb := founder.stream, founder.neighbor
+	id, _ := e.groupIDs.next()
+	f := &fanout{
+		stream: s, to: Via{nb.Link, netip.AddrFrom4([4]byte{224, 1, byte(id >> 8), byte(id)})},
+		source: e.Network.Source(nb.Via), carrier: nb.sendsOn(), negotiation: founder.negotiation, founder: founder,
+		active: nb.link.Carrier == Overlay,
+	}
+	s.fanouts = append(s.fanouts, f)
+	e.enlist(founder, f)
+}
+
 func (e *Engine) enlist(h *hop, f *fanout) {
-	h.membership = membership{fanout: f, joinedAt: e.now}
-	f.members.put(h, h)
-	e.probeSoon(f)
+	h.membership = membership{fanout: f, joinedAt: e.now, verified: f.carrier == Overlay}
+	if f.members.put(h, h); f.carrier != Overlay {
+		e.probeSoon(f)
+	}
 }
 
 func (e *Engine) probeSoon(f *fanout) { e.after(&f.timer, 0, func() { e.probeGroup(f, true) }) }
@@ -161,7 +178,7 @@ func (e *Engine) leaveFanout(h *hop) {
 
 // groupTold notes the acknowledgment of r, if that carried the MulticastAddress.
 func (e *Engine) groupTold(h *hop, r *request) {
-	if h.fanout != nil && h.telling == r {
+	if h.fanout != nil && h.telling == r && h.fanout.carrier != Overlay {
 		h.told, h.toldAt = true, e.now
 		e.probeSoon(h.fanout)
 	}

@@ -19,6 +19,8 @@ type Opening struct {
 	SAP      string
 	// Toward is where the stream will first go, which decides the address in its Name.
 	Toward netip.Addr
+	// Over, if set, names the link or overlay that every first hop must take.
+	Over string
 	// Options are the CONNECT's option bits, and Params its end-to-end parameters.
 	Options uint8
 	Params  []scmp.Param

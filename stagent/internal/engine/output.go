@@ -12,9 +12,10 @@ import (
 // must be in the table before a neighbor hears that it is approved, and a hop
 // must forward before a program hears that it may send.
 type Output struct {
-	Flows   []Flow
-	Packets []Packet
-	Events  []Event
+	Flows     []Flow
+	Packets   []Packet
+	Questions []Question
+	Events    []Event
 	// Notes are lines for the operator's log.
 	Notes []string
 }

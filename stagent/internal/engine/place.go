@@ -21,6 +21,11 @@ type search struct {
 	retries int
 	// insistUntil ends the retries that follow a StreamExists.
 	insistUntil time.Duration
+	// members are the agents on overlays that answered for the target, once inquired.
+	members  []Via
+	inquired bool
+	// cramped is set once a next hop has had no room.
+	cramped bool
 }
 
 // maxIPRoute is how many routers an IPv4 header has room for.
@@ -62,6 +67,7 @@ func (t *target) ruleOut(via Via, why refusal) {
 	if s.tried = append(s.tried, via); why.offer != nil && why.offer.Size() < t.spec.Size() {
 		s.narrows = append(s.narrows, why)
 	}
+	s.cramped = s.cramped || why.reason == scmp.CantGetResrc
 	s.explain(why)
 }
 
@@ -108,6 +114,8 @@ func (e *Engine) route(t *target) bool {
 		}
 		nb, h := e.neighbor(via), s.open.get(t.hopKey(via))
 		switch {
+		case h == nil && nb.shunnedUntil > e.now && e.inquire(t):
+			return false
 		case h == nil && nb.needsSurvey(), e.doubtsPathMTU(t, nb):
 			survey := e.startSurvey(nb)
 			t.parkedOn, survey.parked = survey, append(survey.parked, t)
@@ -122,7 +130,9 @@ func (e *Engine) route(t *target) bool {
 		}
 		t.ruleOut(via, why)
 	}
-	e.giveUp(t)
+	if !e.inquire(t) {
+		e.giveUp(t)
+	}
 	return false
 }
 
@@ -132,13 +142,14 @@ func (e *Engine) candidates(t *target) []Via {
 	var good, silent []Via
 	routes := e.Network.NextHops(dest)
 	ipRoute, _ := t.ipRoute()
-	for _, via := range routes {
+	over := t.stream.over()
+	for i, via := range slices.Concat(routes, t.search.members) {
 		l, nb := e.links.get(via.Link), e.neighbors.get(via)
 		switch {
-		case l == nil || !l.Up || slices.Contains(t.search.tried, via):
+		case l == nil || !l.Up || slices.Contains(t.search.tried, via) || over != "" && l.Name != over:
 		case len(ipRoute.Hops) > 0 && (!l.Peer || l.Carrier == UDP || len(ipRoute.Hops) > maxIPRoute):
 			// Only protocol 5 to a peer can be led through IP routers.
-		case via.Addr != dest && routes[0] == Via{via.Link, dest}:
+		case i < len(routes) && via.Addr != dest && routes[0] == Via{via.Link, dest}:
 			// A router on the destination's own link can do no better than we can.
 		case nb != nil && nb.shunnedUntil > e.now:
 			silent = append(silent, via)
@@ -200,10 +211,8 @@ func (e *Engine) giveUp(t *target) {
 		e.rest(t, initialTimeout)
 		return
 	case why.reason != scmp.NoError:
-	case len(t.onward) > 0:
-		why.reason, why.nextHop = scmp.NoRouteToAgent, t.toward()
 	default:
-		why.reason = scmp.NoRouteToDest
+		why = e.noRoute(t)
 	}
 	e.refuse(t, why)
 }

@@ -29,7 +29,7 @@ func (r *run) checkAlways(n *node) {
 		}
 	}
 	for _, net := range n.networks {
-		if load[net.ID] > float64(net.Rate) {
+		if net.Carrier != engine.Overlay && load[net.ID] > float64(net.Rate) {
 			violate("over-reserved: %s may send %.0f bit/s on %s, of %v", n.name, load[net.ID], net.Name, net.Rate)
 		}
 	}

@@ -136,11 +136,24 @@ func newRun(seed uint64, verbose bool) *run {
 		r.rand.Shuffle(count, func(i, j int) { members[i], members[j] = members[j], members[i] })
 		r.connect(members[:min(count, pick(r, 2, 2, 3, 4, 5))]...)
 	}
+	if seed%8 == 7 {
+		r.replaceLinksWithAnOverlay()
+	}
 	for _, n := range r.nodes {
 		r.boot(n, 0)
 	}
 	r.converge()
 	return r
+}
+
+func (r *run) replaceLinksWithAnOverlay() {
+	r.networks, r.tight = nil, false
+	for _, n := range r.nodes {
+		n.networks, n.addrs = nil, nil
+	}
+	clear(r.owner)
+	r.connect(r.nodes...)
+	r.networks[0].makeOverlay()
 }
 
 func (r *run) connect(members ...*node) {
@@ -266,6 +279,10 @@ func (r *run) calmDown() {
 	for _, net := range r.networks {
 		net.silent = false
 		r.setCarrier(net, true)
+		for _, n := range net.members {
+			// An overlay repairs its own multicast.
+			n.deaf = n.deaf && net.Carrier != engine.Overlay
+		}
 	}
 	// Whatever was stopped or crashed has a start scheduled within this time.
 	r.Run(6 * time.Second)

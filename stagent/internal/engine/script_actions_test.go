@@ -35,7 +35,7 @@ var actions = map[string]func(*script, args){
 		s.node(a.words[0]).Limits = engine.Limits{Streams: a.number("streams"), Targets: a.number("targets"), Pending: a.number("pending")}
 	},
 	// open NODE TARGET... [rate= min-rate= size= min-size= recovery= max-delay= precedence= charge=]
-	// [option= tsp= record= data= reverse= group= rgroup=]
+	// [option= tsp= record= data= reverse= group= rgroup= over=]
 	"open": (*script).open,
 	// add STREAM TARGET...
 	"add": func(s *script, a args) {
@@ -186,7 +186,7 @@ func group(word string) scmp.Group {
 
 func (s *script) open(a args) {
 	n := s.node(a.words[0])
-	opening := engine.Opening{Request: a.request(voice), NextPcol: nextPcol, SAP: sap(9), Options: optionBits[a.named["option"]] | uint8(a.number("tsp"))}
+	opening := engine.Opening{Request: a.request(voice), NextPcol: nextPcol, SAP: sap(9), Over: a.named["over"], Options: optionBits[a.named["option"]] | uint8(a.number("tsp"))}
 	if rate := a.named["reverse"]; rate != "" {
 		opening.Reverse = &flowspec.Request{Rate: must(flowspec.ParseRate(rate)), Size: voice.Size}
 	}

@@ -181,6 +181,8 @@ func (s *script) declareNetwork(words []string) {
 			net.Carrier = engine.Auto
 		case "peer":
 			net.Carrier, net.Peer = engine.IP, true
+		case "overlay":
+			net.makeOverlay()
 		case "multicast":
 			net.Multicast = true
 		case "max-precedence":

@@ -69,7 +69,7 @@ func (e *Engine) hopSilent(h *hop) {
 	nb.shunnedUntil = e.now + shunTime
 	e.reportSilence(nb, h.targets.values())
 	movable := slices.DeleteFunc(h.targets.values(), func(t *target) bool {
-		return !t.hasNews() && !slices.ContainsFunc(e.candidates(t), func(via Via) bool { return via != nb.Via && !t.stream.comesFrom(via) })
+		return !t.hasNews() && !e.mayInquire(t) && !slices.ContainsFunc(e.candidates(t), func(via Via) bool { return via != nb.Via && !t.stream.comesFrom(via) })
 	})
 	e.abandon(h, movable, refusal{reason: scmp.RetransTimeout, nextHop: nb.Addr})
 }

@@ -14,6 +14,9 @@ const (
 
 // findStandbys notes the neighbors that would take over t from its new hop.
 func (e *Engine) findStandbys(h *hop, t *target) {
+	if t.stream.over() != "" {
+		return
+	}
 	for _, via := range e.Network.NextHops(t.toward()) {
 		if via == h.neighbor.Via || t.stream.comesFrom(via) || e.links.get(via.Link) == nil || len(h.standbys) == maxStandbys {
 			continue

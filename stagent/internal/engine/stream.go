@@ -87,7 +87,7 @@ type target struct {
 
 	hop      *hop
 	delivery *delivery
-	// parkedOn is the survey, hop or stream that it is waiting for.
+	// parkedOn is the survey, inquiry, hop or stream that it is waiting for.
 	parkedOn any
 	timer    *timer
 	search   search

@@ -146,7 +146,7 @@ func (n *node) neighbors() []engine.Via {
 	var all []engine.Via
 	for _, net := range n.networks {
 		for _, other := range net.members {
-			if other != n && net.Up && !net.silent && other.Engine != nil {
+			if other != n && net.Carrier != engine.Overlay && net.Up && !net.silent && other.Engine != nil {
 				all = append(all, engine.Via{Link: net.ID, Addr: net.addrs[other]})
 			}
 		}
@@ -216,6 +216,9 @@ func (n *node) flush() {
 	for _, p := range out.Packets {
 		w.carry(n, p)
 	}
+	for _, q := range out.Questions {
+		w.ask(n, q)
+	}
 	n.notes = append(n.notes, out.Notes...)
 	if at, ok := n.Deadline(); ok && (n.wakeAt == 0 || at < n.wakeAt) {
 		n.wakeAt = at
@@ -263,6 +266,29 @@ func (w *world) carry(from *node, out engine.Packet) {
 	}
 }
 
+func (net *network) makeOverlay() {
+	net.Carrier, net.UDPWrapping, net.Multicast, net.Peer, net.Rate, net.noNative, net.pathMTU = engine.Overlay, 70, true, false, 0, false, 0
+}
+
+// ask has the members answer that have the address, or a route to it.
+func (w *world) ask(asker *node, q engine.Question) {
+	net, agent := w.networks[q.Link], asker.Engine
+	for _, member := range net.members {
+		closeness := uint8(24)
+		if member.IsLocal(q.Addr) {
+			closeness = 33
+		} else if len(member.routesTo(q.Addr)) == 0 {
+			continue
+		}
+		w.After(2*latency, func() {
+			if member != asker && member.Engine != nil && asker.Engine == agent && net.Up && !net.silent {
+				asker.IsAt(asker.now(), engine.Via{Link: q.Link, Addr: net.addrs[member]}, q.Addr, closeness)
+				asker.flush()
+			}
+		})
+	}
+}
+
 // recipients floods multicast to bystanders too, as a plain switch does.
 func (w *world) recipients(from *node, to engine.Via) []*node {
 	if !to.Addr.IsMulticast() {
@@ -276,7 +302,7 @@ func (n *node) receive(net *network, source netip.Addr, carrier engine.Carrier, 
 		return
 	}
 	from := engine.Via{Link: net.ID}
-	if carrier == engine.IP {
+	if carrier != engine.Native {
 		from.Addr = source
 	}
 	n.Receive(n.now(), from, carrier, b)

@@ -38,7 +38,8 @@ type Sink interface{ Deliver(packet scmp.Packet) bool }
 // Source is the previous hop, as far as each carrier can tell it.
 type Source struct {
 	Addr netip.Addr
-	// Index is 0 for a peer, whose packets may come in anywhere, or tunnel.Index.
+	// Index is 0 for a peer, whose packets may come in anywhere, and negative for
+	// the UDP carrier and each overlay.
 	Index int
 	// MAC is unset until it is known.
 	MAC encap.MAC

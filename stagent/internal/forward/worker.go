@@ -65,7 +65,7 @@ func (e *entry) leadsNowhere() bool { return len(e.copies)+len(e.Sinks) == 0 }
 // native packet, which is then known by its HID alone.
 func (s *Source) sent(p *encap.Packet) bool {
 	switch {
-	case p.Index != s.Index && (p.Index != 0 && s.Index != 0 || p.Index == tunnel.Index || s.Index == tunnel.Index):
+	case p.Index != s.Index && (p.Index != 0 && s.Index != 0 || p.Index < 0 || s.Index < 0):
 		return false
 	case p.From.IsValid():
 		return p.From == s.Addr

@@ -38,6 +38,7 @@ const (
 	Links     = "links"
 	Neighbors = "neighbors"
 	Gateway   = "gateway"
+	Overlays  = "overlays"
 )
 
 // What the agent sends. Items come before the Reply to a query.
@@ -75,6 +76,8 @@ type Message struct {
 
 	Request *flowspec.Request `json:"request,omitempty"`
 	Paced   bool              `json:"paced,omitempty"`
+	// Over names the overlay or link of the first hop.
+	Over string `json:"over,omitempty"`
 	// Options are the option bits of the CONNECT or ACCEPT.
 	Options uint8 `json:"options,omitempty"`
 	// FlowSpec is the parameter's contents, from its Version on.
@@ -105,6 +108,7 @@ type Message struct {
 	Link     *status.Link     `json:"link,omitempty"`
 	Neighbor *status.Neighbor `json:"neighbor,omitempty"`
 	Gateway  *status.Group    `json:"gateway,omitempty"`
+	Overlay  *status.Overlay  `json:"overlay,omitempty"`
 }
 
 // Target is a program on a host.

@@ -1,0 +1,131 @@
+package stagent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/st2-net/st2/encap"
+	"github.com/st2-net/st2/overlay"
+)
+
+const (
+	firstRejoin, longestRejoin = 100 * time.Millisecond, 2 * time.Second
+	// startPatience is how long the start waits for a server's name to be looked up.
+	startPatience = time.Second
+	// leaveTime bounds the handover of a member that leaves.
+	leaveTime = time.Second
+)
+
+// membership keeps the agent in one overlay. Joining may wait for DNS, or for the
+// network to come up, so it has a goroutine of its own.
+type membership struct {
+	Overlay
+	member overlay.Member
+	// address is the configured ST address, if there is one.
+	address netip.Addr
+	cancel  context.CancelFunc
+	// tried is closed after the first attempt to join, and left after leaving.
+	tried, left chan struct{}
+	// outcome is that of the latest attempt.
+	outcome atomic.Pointer[joinOutcome]
+}
+
+type joinOutcome struct {
+	carrier *encap.Overlay
+	// own is the agent's ST address on the overlay.
+	own netip.Addr
+	err error
+}
+
+// join starts once the membership before it, if any, has freed its ports.
+func (h *host) join(l *link, o Overlay, before *membership) *membership {
+	m := &membership{Overlay: o, address: h.config.Address, tried: make(chan struct{}), left: make(chan struct{})}
+	// The configuration has been validated.
+	m.member, _ = o.newMember()
+	m.outcome.Store(&joinOutcome{err: errLookingUp})
+	settings := encap.OverlayConfig{Address: m.address, Index: l.packetIndex(), Heard: func(n encap.Notice) { h.queueNotice(l, m, n) }}
+	if port := o.Listen.Port(); port != 0 {
+		settings.Port = port + 1
+	}
+	var ctx context.Context
+	ctx, m.cancel = context.WithCancel(context.Background())
+	h.memberships.Go(func() {
+		defer close(m.left)
+		if before != nil {
+			<-before.left
+		}
+		m.keep(ctx, settings, h.signalOverlays)
+	})
+	return m
+}
+
+func (m *membership) keep(ctx context.Context, settings encap.OverlayConfig, changed func()) {
+	for wait := firstRejoin; ; wait = min(2*wait, longestRejoin) {
+		outcome := m.attempt(ctx, settings)
+		if m.outcome.Store(&outcome); wait == firstRejoin {
+			close(m.tried)
+		}
+		if changed(); outcome.err == nil {
+			<-ctx.Done()
+			_ = outcome.carrier.Close()
+			m.leave()
+			return
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		}
+	}
+}
+
+func (m *membership) attempt(ctx context.Context, settings encap.OverlayConfig) joinOutcome {
+	if err := m.member.Join(ctx); err != nil {
+		return joinOutcome{err: err}
+	}
+	if !settings.Address.IsValid() {
+		settings.Address = m.member.Status().Endpoint.Addr()
+	}
+	if settings.Address.IsLoopback() {
+		m.leave()
+		return joinOutcome{err: fmt.Errorf("%v %w: give the server's address as the other members know it, or add --address", settings.Address, errNoSTAddress)}
+	}
+	carrier, err := encap.OpenOverlay(m.member, settings)
+	if err != nil {
+		m.leave()
+	}
+	return joinOutcome{carrier, settings.Address, err}
+}
+
+var (
+	errLookingUp   = errors.New("opening its sockets")
+	errNoSTAddress = errors.New("cannot be an ST address")
+)
+
+func (m *membership) leave() {
+	ctx, cancel := context.WithTimeout(context.Background(), leaveTime)
+	defer cancel()
+	_ = m.member.Leave(ctx)
+}
+
+// awaitOverlays returns the first failure to join that waiting would not cure.
+func (h *host) awaitOverlays() error {
+	ctx, cancel := context.WithTimeout(context.Background(), startPatience)
+	defer cancel()
+	for _, l := range h.overlayLinks() {
+		select {
+		case <-l.membership.tried:
+		case <-ctx.Done():
+		}
+		if err := l.membership.outcome.Load().err; errors.Is(err, syscall.EADDRINUSE) || errors.Is(err, os.ErrPermission) || errors.Is(err, errNoSTAddress) {
+			return fmt.Errorf("overlay %s: %w", l.membership.URL, err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,104 @@
+package stagent
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net"
+	"net/netip"
+	"reflect"
+	"slices"
+	"strconv"
+
+	"github.com/st2-net/st2/overlay/delaunay"
+	"github.com/st2-net/st2/stagent/internal/config"
+)
+
+// rendezvous is one port's server, with the tables that it was started from.
+type rendezvous struct {
+	*delaunay.Server
+	tables []Rendezvous
+}
+
+func (r Rendezvous) port() uint16 {
+	_, digits, _ := net.SplitHostPort(config.SplitURL(r.URL).HostPort)
+	port, _ := strconv.ParseUint(digits, 10, 16)
+	return uint16(port)
+}
+
+func byPort(tables []Rendezvous) map[uint16][]Rendezvous {
+	ports := map[uint16][]Rendezvous{}
+	for _, r := range tables {
+		ports[r.port()] = append(ports[r.port()], r)
+	}
+	return ports
+}
+
+// serve takes a name, or an address that a NAT translates, to mean every address here.
+func (h *host) serve(tables []Rendezvous) (*rendezvous, error) {
+	listen, _ := netip.ParseAddrPort(config.SplitURL(tables[0].URL).HostPort)
+	if !listen.IsValid() || !h.routes.IsLocal(listen.Addr()) {
+		listen = netip.AddrPortFrom(netip.IPv4Unspecified(), tables[0].port())
+	}
+	c := delaunay.ServerConfig{Listen: listen, Heartbeat: tables[0].Heartbeat}
+	for _, r := range tables {
+		if r.Hash != nil {
+			c.Hashes = append(c.Hashes, *r.Hash)
+		} else {
+			c.Names = append(c.Names, config.SplitURL(r.URL).Name)
+		}
+	}
+	server, err := delaunay.Serve(c)
+	if err != nil {
+		return nil, fmt.Errorf("rendezvous %s: %w", tables[0].URL, err)
+	}
+	h.log.Info("serving a rendezvous", "at", server.Endpoint())
+	return &rendezvous{server, tables}, nil
+}
+
+// prepareRendezvous starts the servers on ports that have none yet. undo stops them.
+func (h *host) prepareRendezvous(c *Config) (undo func(), err error) {
+	before := maps.Clone(h.rendezvous)
+	undo = func() { h.stopRendezvous(func(port uint16) bool { return before[port] == nil }) }
+	ports := byPort(c.Rendezvous)
+	for _, port := range slices.Sorted(maps.Keys(ports)) {
+		if before[port] != nil {
+			continue
+		}
+		server, err := h.serve(ports[port])
+		if err != nil {
+			undo()
+			return nil, err
+		}
+		h.rendezvous[port] = server
+	}
+	return undo, nil
+}
+
+// setRendezvous restarts the servers whose tables have changed. They hold nothing
+// that their members do not tell them again.
+func (h *host) setRendezvous() {
+	ports := byPort(h.config.Rendezvous)
+	h.stopRendezvous(func(port uint16) bool { return !reflect.DeepEqual(h.rendezvous[port].tables, ports[port]) })
+	if _, err := h.prepareRendezvous(&h.config); err != nil {
+		h.log.Error("not serving a rendezvous", "cause", err)
+	}
+}
+
+func (h *host) stopRendezvous(which func(port uint16) bool) {
+	for port, server := range h.rendezvous {
+		if which(port) {
+			_ = server.Close()
+			delete(h.rendezvous, port)
+		}
+	}
+}
+
+// served lists the tables that are in force, by port.
+func (h *host) served() (tables []Rendezvous) {
+	for _, server := range h.rendezvous {
+		tables = append(tables, server.tables...)
+	}
+	slices.SortStableFunc(tables, func(a, b Rendezvous) int { return cmp.Compare(a.port(), b.port()) })
+	return tables
+}
