@@ -84,13 +84,16 @@ func (r *rendezvous) takeDue(now time.Duration) iter.Seq[netip.AddrPort] {
 	}
 }
 
-// answered credits a reply. A server on 0.0.0.0 may answer from an address that we do
-// not know it by, so a reply from such a source counts for every server with its port.
+// answered credits a reply to the servers that are most like its source. A server on
+// 0.0.0.0 may answer from an address that we do not know it by.
 func (r *rendezvous) answered(now time.Duration, from netip.AddrPort, alone bool) {
-	known := slices.ContainsFunc(r.servers, func(s knownServer) bool { return s.endpoint == from })
+	best := 0
+	for _, s := range r.servers {
+		best = max(best, likeness(s.endpoint, from))
+	}
 	for i := range r.servers {
 		s := &r.servers[i]
-		if s.endpoint != from && (known || s.endpoint.Port() != from.Port()) {
+		if likeness(s.endpoint, from) < best {
 			continue
 		}
 		// A reply never puts a request off, or one server could keep another from being asked.
@@ -99,6 +102,16 @@ func (r *rendezvous) answered(now time.Duration, from netip.AddrPort, alone bool
 			s.said = saidAlone
 		}
 	}
+}
+
+func likeness(a, b netip.AddrPort) int {
+	switch {
+	case a == b:
+		return 2
+	case a.Port() == b.Port():
+		return 1
+	}
+	return 0
 }
 
 // tableChanged voids what the servers have said, and starts a new Leader without backoff.
