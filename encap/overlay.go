@@ -69,7 +69,7 @@ func OpenOverlay(member overlay.Member, config OverlayConfig) (*Overlay, error) 
 	}
 	conn, err := net.ListenUDP("udp4", net.UDPAddrFromAddrPort(netip.AddrPortFrom(own.Addr(), config.Port)))
 	if err != nil {
-		return nil, fmt.Errorf("cannot open the overlay's socket for SCMP: %w", err)
+		return nil, fmt.Errorf("cannot open the socket for SCMP: %w", err)
 	}
 	o := &Overlay{
 		member: member, config: config, conn: conn, endpoint: netip.AddrPortFrom(own.Addr(), conn.LocalAddr().(*net.UDPAddr).AddrPort().Port()),

@@ -72,6 +72,7 @@ func (m *membership) keep(ctx context.Context, settings encap.OverlayConfig, cha
 			close(m.tried)
 		}
 		if changed(); outcome.err == nil {
+			m.lookForTwins(ctx, outcome)
 			<-ctx.Done()
 			_ = outcome.carrier.Close()
 			m.leave()
@@ -85,6 +86,19 @@ func (m *membership) keep(ctx context.Context, settings encap.OverlayConfig, cha
 	}
 }
 
+// lookForTwins asks for the agent's own address once there is someone to hear. A
+// member that has the same then warns of it, though neither has sent a stream.
+func (m *membership) lookForTwins(ctx context.Context, joined joinOutcome) {
+	for m.member.Status().State != overlay.Stable || len(m.member.Neighbors()) == 0 {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(time.Second):
+		}
+	}
+	_ = joined.carrier.Ask([]netip.Addr{joined.own})
+}
+
 func (m *membership) attempt(ctx context.Context, settings encap.OverlayConfig) joinOutcome {
 	if err := m.member.Join(ctx); err != nil {
 		return joinOutcome{err: err}
@@ -94,11 +108,13 @@ func (m *membership) attempt(ctx context.Context, settings encap.OverlayConfig) 
 	}
 	if settings.Address.IsLoopback() {
 		m.leave()
-		return joinOutcome{err: fmt.Errorf("%v %w: give the server's address as the other members know it, or add --address", settings.Address, errNoSTAddress)}
+		return joinOutcome{err: fmt.Errorf("%v %w: add listen=ADDR with the address that the other members know this host by, or --address if they are all on this host", settings.Address, errNoSTAddress)}
 	}
 	carrier, err := encap.OpenOverlay(m.member, settings)
 	if err != nil {
-		m.leave()
+		if m.leave(); settings.Port != 0 {
+			err = fmt.Errorf("%w (it takes the port after listen's)", err)
+		}
 	}
 	return joinOutcome{carrier, settings.Address, err}
 }

@@ -338,15 +338,17 @@ func TestAnOperatorIsToldWhatAnOverlayLacks(t *testing.T) {
 	s.awaitShown(first, "stctl overlays", "tv  delaunay, joining", "10.0.1.100:8081", "SCMP at 10.0.1.1:7001")
 	run(first, "st-origin --rate 1M --over vt --to 10.0.1.2:7 /dev/null").Expect(1, `no overlay or link named "vt"`, "tv")
 	run(first, "st-agent --socket other.sock "+s.flag()+",listen=7000").Expect(1, "address already in use")
+	run(first, "st-agent --socket other.sock "+s.flag()+",listen=6999").Expect(1, "10.0.1.1:7000", "the port after listen's")
+	run(first, "st-agent --socket other.sock --overlay delaunay://127.0.1.1:8081/tv").Expect(1, "add listen=ADDR")
 	run(first, "st-agent --overlay hypercube://10.0.1.1:9/tv").Expect(2, "GROUP:PORT")
 
 	start(s.server, "--rendezvous delaunay://0.0.0.0:8081/tv,heartbeat=100ms --rendezvous delaunay://0.0.0.0:8081/radio,heartbeat=100ms")
 	start(second, s.flag())
 	start(twin, s.flag()+" --address 10.0.1.1")
 	s.awaitSettled()
+	s.Eventually("a twin is noticed", func() bool { return strings.Contains(s.overlay(first).Warning+s.overlay(twin).Warning, "own --address") })
 	s.awaitShown(s.server, "stctl overlays", "tv  delaunay, serving", "radio  delaunay, serving", "knows 0 members")
 	run(first, "st-origin --rate 1M --to 10.0.1.9:7 /dev/null").Expect(1, "no member of overlay tv answers", "stctl overlays")
-	s.awaitShown(twin, "stctl overlays", "own --address")
 
 	// The overlay outlives its server.
 	s.server.Agent.Stop(syscall.SIGKILL, 128+int(syscall.SIGKILL))

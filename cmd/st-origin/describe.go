@@ -82,8 +82,8 @@ func (t *transfer) advice(e client.Event) string {
 	switch {
 	case e.Reason == scmp.SAPUnknown:
 		return fmt.Sprintf("run st-target --sap %d there", e.Target.SAP)
-	case e.Reason == scmp.NoRouteToDest && bytes.Contains(e.UserData, []byte("overlay")):
-		return "see whether stctl overlays says stable there and at the target, or wait for it with --retry"
+	case (e.Reason == scmp.NoRouteToDest || e.Reason == scmp.RetransTimeout) && bytes.Contains(e.UserData, []byte("no member of")):
+		return "see whether stctl overlays says stable there and at the target"
 	case e.Reason == scmp.NoRouteToDest && len(e.UserData) > 0:
 		return "see stctl links and stctl overlays, or leave out --over"
 	case e.Reason == scmp.NoRouteToDest:

@@ -26,6 +26,8 @@ type inquiryKey struct {
 	dest netip.Addr
 	// over, if set, names the only overlay to ask.
 	over string
+	// ownOnly ignores members that only have a route.
+	ownOnly bool
 }
 
 type answer struct {
@@ -70,7 +72,7 @@ func (e *Engine) overlaysNamed(name string) (found []*link) {
 // protect nothing, so they stand in neither for a full link nor for a peer.
 func (e *Engine) mayInquire(t *target) bool {
 	s := t.stream
-	if t.search.inquired || t.search.cramped || len(e.overlaysNamed(s.over())) == 0 {
+	if t.search.inquiries > 0 && !t.search.misled() || t.search.cramped || len(e.overlaysNamed(s.over())) == 0 {
 		return false
 	}
 	if route, _ := t.ipRoute(); len(route.Hops) > 0 || s.up != nil && s.up.neighbor.link.Carrier == Overlay && len(t.arrived) == 0 {
@@ -82,16 +84,24 @@ func (e *Engine) mayInquire(t *target) bool {
 	})
 }
 
+// misled reports whether the members that offered a route have come to nothing. The
+// target may have joined since, and a route ends an inquiry early, so it gets another.
+func (s *search) misled() bool {
+	return s.inquiries == 1 && s.byRoute && (s.setback.reason == scmp.RetransTimeout || s.setback.reason == scmp.NoRouteToDest)
+}
+
 // inquire parks t until the overlays have answered, or reports false.
 func (e *Engine) inquire(t *target) bool {
 	if !e.mayInquire(t) {
 		return false
 	}
-	key := inquiryKey{t.toward(), t.stream.over()}
+	key := inquiryKey{t.toward(), t.stream.over(), t.search.inquiries > 0}
 	q := e.inquiries[key]
 	if q == nil {
 		q = &inquiry{inquiryKey: key, started: e.now, ends: e.now + inquiryPatience}
-		e.inquiries[key] = q
+		if e.inquiries[key] = q; key.ownOnly {
+			q.ends = e.now + defaultRouteDelay
+		}
 		e.ask(q)
 	}
 	t.parkedOn, q.parked = q, append(q.parked, t)
@@ -119,8 +129,8 @@ func (e *Engine) IsAt(now time.Duration, member Via, dest netip.Addr, closeness 
 	if l == nil || !l.Up || !isUnicast(member.Addr) || e.Network.IsLocal(member.Addr) {
 		return
 	}
-	for _, over := range []string{"", l.Name} {
-		if q := e.inquiries[inquiryKey{dest, over}]; q != nil {
+	for _, key := range []inquiryKey{{dest, "", false}, {dest, l.Name, false}, {dest, "", true}, {dest, l.Name, true}} {
+		if q := e.inquiries[key]; q != nil && (!key.ownOnly || closeness >= ownAddress) {
 			e.noteAnswer(q, answer{member, closeness})
 		}
 	}
@@ -157,9 +167,14 @@ func (e *Engine) endInquiry(q *inquiry) {
 		members = append(members, a.Via)
 	}
 	for _, t := range q.parked {
-		if t.parkedOn == q {
-			t.search.inquired, t.search.members = true, members
+		if t.parkedOn != q {
+			continue
 		}
+		s := &t.search
+		if q.ownOnly && len(members) == 0 && s.setback.passed == nil {
+			s.setback = s.setback.saying("no member of the overlay has the address, but %v offered a route", s.members[0].Addr)
+		}
+		s.inquiries, s.members, s.byRoute = s.inquiries+1, members, len(members) > 0 && q.answers[0].closeness < ownAddress
 	}
 	e.unpark(q.parked, q)
 }
@@ -175,7 +190,7 @@ func (e *Engine) noRoute(t *target) refusal {
 		asked = append(asked, l.Name)
 	}
 	switch {
-	case t.search.inquired && len(asked) > 0:
+	case t.search.inquiries > 0 && len(asked) > 0:
 		return why.saying("no member of overlay %.200s answers for it", strings.Join(asked, " or "))
 	case over != "":
 		return why.saying("%.100s is down, or does not lead there", over)

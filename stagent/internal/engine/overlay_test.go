@@ -188,3 +188,24 @@ func TestPointToPointAndReverseDataGoStraight(t *testing.T) {
 		reply C reaches duplex
 	`)
 }
+
+func TestARouteThatLeadsNowhereDoesNotCaptureATargetThatJoinsLate(t *testing.T) {
+	const misled = overlay + `
+		net uplink 10.1.0.0/24 C.1 R.2
+		route C B R
+		crash R
+		crash B
+		open A B
+	`
+	play(t, misled, `
+		settle 1s
+		start B
+		listen B
+		data A reaches B within=6s
+		settle
+	`)
+	play(t, misled, `
+		A hears refused B RetransTimeout by=C next=R within=8s
+		settle
+	`)
+}

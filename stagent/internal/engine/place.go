@@ -21,9 +21,11 @@ type search struct {
 	retries int
 	// insistUntil ends the retries that follow a StreamExists.
 	insistUntil time.Duration
-	// members are the agents on overlays that answered for the target, once inquired.
-	members  []Via
-	inquired bool
+	// members are the agents on overlays that answered the latest of the inquiries for
+	// the target, and byRoute says that none of them has its address.
+	members   []Via
+	inquiries int
+	byRoute   bool
 	// cramped is set once a next hop has had no room.
 	cramped bool
 }

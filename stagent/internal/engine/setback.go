@@ -90,6 +90,11 @@ func (e *Engine) targetsSilent(targets []*target) {
 		e.abandon(h, targets, why)
 		return
 	}
+	// Those that a member of an overlay only offered a route to may yet be found.
+	e.abandon(h, slices.DeleteFunc(slices.Clone(targets), func(t *target) bool { return !t.search.byRoute }), why)
+	if targets = slices.DeleteFunc(targets, func(t *target) bool { return t.search.byRoute }); len(targets) == 0 {
+		return
+	}
 	e.sendDisconnects(h, targets, why)
 	e.detachAll(targets, false)
 	for _, t := range targets {
