@@ -28,6 +28,8 @@ func (n *node) expire() {
 
 func (n *node) isStale(e *entry) bool { return n.now-e.heard > n.timeout }
 
+func (n *node) isLacking(e *entry) bool { return !e.used() || n.isStale(e) }
+
 func (n *node) judgeHealth() {
 	switch {
 	case !n.hasGap():
@@ -45,7 +47,7 @@ func (n *node) hasGap() bool {
 	if !n.knowsHRoot() {
 		return false
 	}
-	_, found := n.lowestLacking(n.hroot, n.isStale)
+	_, found := n.lowest(n.hroot, n.isLacking)
 	return found
 }
 
@@ -53,15 +55,4 @@ func (n *node) hasGap() bool {
 // is taken off so that a timer's jitter cannot put it off to the next.
 func (n *node) becomeIncomplete() {
 	n.state, n.repairAt = incomplete, n.now+n.missing-n.heartbeat/2
-}
-
-func (n *node) knowsHRoot() bool { return n.hroot != noIndex }
-
-func (n *node) believe(hroot index, seq sequence) {
-	n.hroot, n.hrootHeard, n.seq = hroot, n.now, seq
-}
-
-func (n *node) claimHRoot() {
-	n.isHRoot = true
-	n.believe(n.me, n.seq+1)
 }

@@ -54,9 +54,11 @@ func (n *node) accept(m message) {
 
 // move takes a lower address from a Ping.
 func (n *node) move(m message) {
+	old := n.me
 	n.retire(leaving)
 	n.restart(m.dst)
-	n.seq = m.seq
+	n.believe(m.hroot, m.seq)
+	n.vacated(old)
 	n.announce(m)
 }
 

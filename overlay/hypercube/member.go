@@ -23,9 +23,7 @@ func (n *node) receiveLeave(m message) {
 		return
 	}
 	n.remove(e)
-	if m.src == n.hroot {
-		n.hroot = noIndex
-	}
+	n.vacated(m.src)
 }
 
 // duel leaves an address that two nodes hold to the one with the greater endpoint.
@@ -65,6 +63,7 @@ func (n *node) register(m message) *entry {
 }
 
 func (n *node) receiveBeacon(m message) {
+	n.noticeMove(m)
 	neighbor := n.register(m)
 	n.learnFrom(m)
 	switch hole, ok := n.holeFor(m); {
@@ -75,18 +74,9 @@ func (n *node) receiveBeacon(m message) {
 	case neighbor != nil && !neighbor.mutual:
 		// It may not know of us, and could take itself for the HRoot by our next heartbeat.
 		n.send(ping, m.src, m.from)
-	}
-}
-
-// learnFrom takes what a Beacon says of the cube as a whole.
-func (n *node) learnFrom(m message) {
-	switch {
-	case m.fromJoiner():
-	case !m.fromHRoot():
-		// Such Beacons come every heartbeat. Two allow for one that is late.
-		n.tornUntil = n.now + 2*n.heartbeat
-	case !n.knowsHRoot() || m.seq.after(n.seq):
-		n.believe(m.hroot, m.seq)
+	case m.fromJoiner() && n.me == 0 && n.now-n.hrootHeard > n.overdue:
+		// A cube that has lost its HRoot is silent, and the joiner would found a rival.
+		n.sendBeacon()
 	}
 }
 
@@ -96,8 +86,13 @@ func (n *node) holeFor(m message) (index, bool) {
 	if n.state != repair || !n.knowsHRoot() || !m.fromJoiner() && m.src != n.hroot {
 		return 0, false
 	}
-	return n.lowestLacking(min(m.src, n.hroot), nil)
+	return n.lowest(min(m.src, n.hroot), n.isAbandoned)
 }
+
+// isAbandoned makes each hole wait its own time. A node that is in Repair for one would
+// otherwise give away any other the moment it opened, most often from under a live
+// node, and the Duel for that would open more.
+func (n *node) isAbandoned(e *entry) bool { return !e.used() && n.now-e.heard >= n.missing }
 
 // admit makes the sender the next HRoot.
 func (n *node) admit(m message) {

@@ -93,7 +93,9 @@ func (m message) fromJoiner() bool { return m.src == noIndex }
 
 // fromHRoot reports whether the sender believes that it is the highest. An index 0
 // that knows no HRoot reads the same, but for its sequence number of 0.
-func (m message) fromHRoot() bool { return !m.fromJoiner() && m.src == m.hroot }
+func (m message) fromHRoot() bool {
+	return !m.fromJoiner() && m.src == m.hroot && (m.src != 0 || m.seq != 0)
+}
 
 // betweenNeighbors holds for every Ping that a sound node sends.
 func (m message) betweenNeighbors() bool {

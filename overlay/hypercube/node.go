@@ -31,10 +31,15 @@ type timers struct {
 	missing time.Duration
 	// joining is how long a joiner keeps quiet after it hears another.
 	joining time.Duration
+	// overdue is the silence that shows a node to have stopped beaconing.
+	overdue time.Duration
 }
 
 func newTimers(heartbeat time.Duration) timers {
-	return timers{heartbeat: heartbeat, timeout: 5 * heartbeat, missing: 10 * heartbeat, joining: 3 * heartbeat}
+	return timers{
+		heartbeat: heartbeat, timeout: 5 * heartbeat, missing: 10 * heartbeat,
+		joining: 3 * heartbeat, overdue: 2 * heartbeat,
+	}
 }
 
 // settings are what all members of one overlay have in common.

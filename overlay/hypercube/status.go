@@ -44,7 +44,7 @@ func (n *node) awaited() string {
 	if !n.knowsHRoot() || n.hroot < n.me {
 		return "an HRoot"
 	}
-	if i, ok := n.lowestLacking(n.hroot+1, func(e *entry) bool { return n.isStale(e) || !e.mutual }); ok {
+	if i, ok := n.lowest(n.hroot+1, func(e *entry) bool { return n.isLacking(e) || !e.mutual }); ok {
 		return "neighbor " + i.String()
 	}
 	if n.now < n.tornUntil {

@@ -6,7 +6,8 @@ import (
 	"time"
 )
 
-// entry is a neighbor. The zero entry is an empty slot.
+// entry is a neighbor. With no endpoint it is an empty slot, which still knows when
+// its last holder was heard.
 type entry struct {
 	index    index
 	endpoint netip.AddrPort
@@ -69,7 +70,7 @@ func (t *table) put(now time.Duration, i index, endpoint netip.AddrPort) *entry 
 }
 
 func (t *table) remove(e *entry) {
-	*e = entry{}
+	*e = entry{heard: e.heard}
 	t.changed()
 }
 
@@ -89,12 +90,11 @@ func (t *table) highest() (top index, ok bool) {
 	return top, ok
 }
 
-// lowestLacking gives the lowest neighbor index below limit whose slot is empty or,
-// if unfit is not nil, holds an entry that is unfit.
-func (t *table) lowestLacking(limit index, unfit func(*entry) bool) (lowest index, ok bool) {
+// lowest gives the lowest neighbor index below limit whose slot, empty or not, matches.
+func (t *table) lowest(limit index, matches func(*entry) bool) (lowest index, ok bool) {
 	lowest = limit
 	for d := range t.slots {
-		if i, e := t.me.across(d), &t.slots[d]; i < lowest && (!e.used() || unfit != nil && unfit(e)) {
+		if i := t.me.across(d); i < lowest && matches(&t.slots[d]) {
 			lowest = i
 		}
 	}
