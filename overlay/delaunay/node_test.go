@@ -67,6 +67,14 @@ func TestOnlyTheNearestCandidateIsGreeted(t *testing.T) {
 	expectState(t, n, overlay.Settling, "Not Leader: waiting for the candidate "+south.endpoint.String())
 }
 
+func TestNewNeighborLeadsToACandidateAtOnce(t *testing.T) {
+	r, _ := nodeRig(t, home)
+	for _, want := range [][]peer{{south}, nil} {
+		r.hear(north, message{kind: helloNeighbor, addr2: south})
+		r.expect(helloNeighbor, want...)
+	}
+}
+
 func TestSilentNeighborIsDeletedAfterTenSeconds(t *testing.T) {
 	r, n := nodeRig(t, home, north)
 	r.run(9700 * time.Millisecond)
@@ -214,11 +222,11 @@ func TestPacketsAreCounted(t *testing.T) {
 }
 
 func TestTableIsBounded(t *testing.T) {
-	const centre, ring = 1 << 31, maxNeighbors + 1
-	r, n := nodeRig(t, peer{Point{centre, centre}, elsewhere})
+	const center, ring = 1 << 31, maxNeighbors + 1
+	r, n := nodeRig(t, peer{Point{center, center}, elsewhere})
 	onRing := func(i uint32) peer {
 		sin, cos := math.Sincos(2 * math.Pi * float64(i) / ring)
-		return peer{Point{uint32(centre + 1e9*cos), uint32(centre + 1e9*sin)}, peerAt(i, 1).endpoint}
+		return peer{Point{uint32(center + 1e9*cos), uint32(center + 1e9*sin)}, peerAt(i, 1).endpoint}
 	}
 	for i := range uint32(maxNeighbors - 1) {
 		n.table.neighbors = append(n.table.neighbors, neighbor{peer: onRing(i)})
@@ -228,7 +236,7 @@ func TestTableIsBounded(t *testing.T) {
 	r.expect(helloNotNeighbor, onRing(ring-1))
 	equal(t, "neighbors", len(n.Neighbors()), maxNeighbors)
 	equal(t, "drops", n.Status().Dropped[string(tableFull)], 1)
-	r.hear(peer{Point{centre + 1000, centre}, north.endpoint}, hello)
+	r.hear(peer{Point{center + 1000, center}, north.endpoint}, hello)
 	equal(t, "a node that displaces others is taken", n.table.find(north.endpoint) != nil, true)
 }
 

@@ -82,6 +82,11 @@ func (n *node) admit(now time.Duration, e neighbor) {
 		}
 	}
 	n.rearrange(now)
+	// Parts of an overlay zip together one edge after another, and each edge would
+	// otherwise wait for a heartbeat.
+	if t.find(e.endpoint) != nil {
+		n.greetCandidate()
+	}
 }
 
 // turnAway names the neighbors that stand in p's way, which p will try next.

@@ -85,10 +85,12 @@ func TestOverlaysThatFormedApartMerge(t *testing.T) {
 func TestCrowdOnOnePointSpreadsOut(t *testing.T) {
 	w := newWorld(t, 0, core.DesignHeartbeat, 1)
 	w.join(layouts["one point"].points(w.Rand, 200)...)
-	t.Log(w.settle("start"))
+	if took := w.settle("start"); took > 30*time.Second {
+		t.Errorf("it took %v", took)
+	}
 }
 
-func TestCentreOfARingHasEveryoneAsNeighbor(t *testing.T) {
+func TestCenterOfARingHasEveryoneAsNeighbor(t *testing.T) {
 	const ring, radius = 150, 1e9
 	w := newWorld(t, 0, core.DesignHeartbeat, 1)
 	w.join(Point{1 << 31, 1 << 31})
@@ -96,12 +98,12 @@ func TestCentreOfARingHasEveryoneAsNeighbor(t *testing.T) {
 		sin, cos := math.Sincos(2 * math.Pi * float64(i) / ring)
 		w.join(Point{uint32(1<<31 + radius*cos), uint32(1<<31 + radius*sin)})
 	}
-	t.Log(w.settle("start"))
+	w.settle("start")
 	if got := len(w.members[0].Node().Neighbors()); got != ring {
-		t.Errorf("the centre has %d neighbors", got)
+		t.Errorf("the center has %d neighbors", got)
 	}
 	w.crash(w.members[0])
-	t.Log(w.settle("without the centre"))
+	w.settle("without the center")
 }
 
 func TestOverlayOutlivesItsServer(t *testing.T) {
