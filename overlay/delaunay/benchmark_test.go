@@ -14,7 +14,7 @@ import (
 func BenchmarkSimulated(b *testing.B) {
 	const mostTime, mostMeanRate = 30 * time.Second, 3000
 	for b.Loop() {
-		fmt.Println("| Nodes | Time to settle | Repair after one crash | Mean hops | Most hops | Mean control kbit/s | Highest control kbit/s |")
+		fmt.Println("| Simulated nodes | Time to settle | Repair after one crash | Mean hops | Most hops | Mean control kbit/s | Highest control kbit/s |")
 		fmt.Println("| --- | --- | --- | --- | --- | --- | --- |")
 		for _, nodes := range []int{100, 1000, 10_000} {
 			f := measure(b, nodes)

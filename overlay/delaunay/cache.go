@@ -21,6 +21,8 @@ type cacheEntry struct {
 	peer
 	heard time.Duration
 	uses  int
+	// nearest is what its latest request found.
+	nearest netip.AddrPort
 }
 
 // note refreshes p, or adds it if there is room or it is the new Leader.
@@ -45,17 +47,30 @@ func (c *cache) leader() (best peer) {
 }
 
 // takeContact picks the nearest other node that is not below p, and counts a use of it.
-// It gives p itself if there is none.
-func (c *cache) takeContact(p peer) peer {
-	var best *cacheEntry
-	for i := range c.entries {
-		e := &c.entries[i]
-		if e.endpoint != p.endpoint && !p.at.above(e.at) && (best == nil || nearer(p.at, e.at, best.at)) {
-			best = e
+// It gives p itself if there is none. The Leader never wears out, and may be behind a
+// firewall that lets only the server in, so a p that has had it gets any such node.
+func (c *cache) takeContact(p peer, r *rand.Rand) peer {
+	var best, random, own *cacheEntry
+	for i, count := 0, 0; i < len(c.entries); i++ {
+		switch e := &c.entries[i]; {
+		case e.endpoint == p.endpoint:
+			own = e
+		case !p.at.above(e.at):
+			if best == nil || nearer(p.at, e.at, best.at) {
+				best = e
+			}
+			if count++; r.IntN(count) == 0 {
+				random = e
+			}
 		}
 	}
-	if best == nil {
+	switch {
+	case best == nil:
 		return p
+	case own != nil && own.nearest == best.endpoint && best.peer == c.leader():
+		best = random
+	case own != nil:
+		own.nearest = best.endpoint
 	}
 	contact := best.peer
 	if best.uses = min(best.uses+1, maxUses); best.uses == maxUses && contact != c.leader() {

@@ -52,7 +52,7 @@ func (s *server) Receive(now time.Duration, d core.Datagram) {
 		s.tally.Drop(core.OtherOverlay)
 	case m.kind == serverRequest:
 		c.note(now, sender, s.Rand)
-		s.write(d.From, message{kind: serverReply, hash: m.hash, src: serverPoint, dst: m.src, addr1: c.takeContact(sender)})
+		s.write(d.From, message{kind: serverReply, hash: m.hash, src: serverPoint, dst: m.src, addr1: c.takeContact(sender, s.Rand)})
 	case m.kind == cachePong:
 		c.note(now, sender, s.Rand)
 	case m.kind == goodbye:

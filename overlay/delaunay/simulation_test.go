@@ -168,3 +168,16 @@ func TestSameSeedGivesTheSameRun(t *testing.T) {
 		t.Error("the seed alone should decide the run")
 	}
 }
+
+func TestALeaderThatHearsOnlyTheServerHindersNobody(t *testing.T) {
+	eachSeed(t, 1, func(w *world) {
+		deaf := w.Add(w.nodeAt(Point{5000, 9999}))
+		w.Watch = func(from *sim.Host, to netip.AddrPort, _ []byte) bool {
+			return to != deaf.Endpoint || from.Endpoint == w.Servers[0]
+		}
+		for range 12 {
+			w.join(Point{2 + w.Rand.Uint32N(9000), 2 + w.Rand.Uint32N(9000)})
+		}
+		w.settle("beside a deaf Leader")
+	})
+}

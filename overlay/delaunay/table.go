@@ -7,7 +7,7 @@ import (
 )
 
 // maxNeighbors is far above what chance gives, which is about 20 among 10,000 members.
-// It takes a ring of members around one to reach it.
+// It takes a ring of members around one, or a line of them beside it.
 const maxNeighbors = 512
 
 // sides are a node's next neighbors clockwise and counter-clockwise of some direction,

@@ -9,7 +9,7 @@ import (
 // BenchmarkSimulated prints a table of simulated times. Run it with -benchtime 1x.
 func BenchmarkSimulated(b *testing.B) {
 	for b.Loop() {
-		fmt.Println("| Nodes | Time to settle | Repair after one crash | Mean hops | Max hops | Control kbit/s per node |")
+		fmt.Println("| Simulated nodes | Time to settle | Repair after one crash | Mean hops | Max hops | Control kbit/s per node |")
 		fmt.Println("| --- | --- | --- | --- | --- | --- |")
 		for _, size := range []int{100, 1000, 1024} {
 			fmt.Println(simulatedRow(b, size))

@@ -1,6 +1,7 @@
 package hypercube
 
 func (n *node) beatAsMember() {
+	n.dropIfDeaf()
 	n.expire()
 	top, hasNeighbors := n.highest()
 	if !hasNeighbors && n.me != 0 {

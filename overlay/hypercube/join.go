@@ -36,7 +36,9 @@ func (n *node) receiveAsJoiner(m message) {
 	case m.kind == ping:
 		n.accept(m)
 	case m.kind == beacon && m.fromJoiner():
-		n.state, n.quietUntil = joiningWait, n.now+n.joining
+		if n.yieldsTo(m.from) {
+			n.state, n.quietUntil = joiningWait, n.now+n.joining
+		}
 	case m.kind == beacon:
 		n.foundAt = n.now + n.timeout
 	}

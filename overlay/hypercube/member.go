@@ -69,7 +69,7 @@ func (n *node) receiveBeacon(m message) {
 	switch hole, ok := n.holeFor(m); {
 	case ok:
 		n.send(ping, hole, m.from)
-	case n.isHRoot && m.src > n.me+1:
+	case n.isHRoot && m.src > n.me+1 && !n.shuns(m.from):
 		n.admit(m)
 	case neighbor != nil && !neighbor.mutual:
 		// It may not know of us, and could take itself for the HRoot by our next heartbeat.
@@ -98,7 +98,7 @@ func (n *node) isAbandoned(e *entry) bool { return !e.used() && n.now-e.heard >=
 func (n *node) admit(m message) {
 	next := n.me + 1
 	n.put(n.now, next, m.from)
-	n.isHRoot = false
+	n.isHRoot, n.admitted = false, sighting{m.from, n.now}
 	n.believe(next, later(n.seq, m.seq)+1)
 	n.send(ping, next, m.from)
 }

@@ -74,6 +74,7 @@ type node struct {
 	repairAt time.Duration
 	// tornUntil is when the latest Beacon of a member in want of a neighbor lapses.
 	tornUntil time.Duration
+	deafness
 }
 
 func newNode(env core.Env, s settings) *node {

@@ -256,3 +256,17 @@ func TestSeedDecidesTheRun(t *testing.T) {
 		t.Error("the packets must be the same for one seed, and differ for another")
 	}
 }
+
+func TestAHostThatGetsNoUnicastHindersNobody(t *testing.T) {
+	for seed := range *seeds {
+		c := settledCube(t, seed, 12)
+		deaf := c.grow(1)[0]
+		c.members = c.members[:12]
+		c.Watch = func(_ *sim.Host, to netip.AddrPort, _ []byte) bool { return to != deaf.Endpoint }
+		c.runUpTo(40)
+		c.crash(c.anyone())
+		c.settle(100)
+		c.grow(3)
+		c.settle(100)
+	}
+}
