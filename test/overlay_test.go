@@ -346,7 +346,9 @@ func TestAnOperatorIsToldWhatAnOverlayLacks(t *testing.T) {
 	start(second, s.flag())
 	start(twin, s.flag()+" --address 10.0.1.1")
 	s.awaitSettled()
-	s.Eventually("a twin is noticed", func() bool { return strings.Contains(s.overlay(first).Warning+s.overlay(twin).Warning, "own --address") })
+	s.Eventually("a twin is noticed", func() bool {
+		return strings.Contains(s.overlay(first).Warning+s.overlay(twin).Warning, "own --address")
+	})
 	s.awaitShown(s.server, "stctl overlays", "tv  delaunay, serving", "radio  delaunay, serving", "knows 0 members")
 	run(first, "st-origin --rate 1M --to 10.0.1.9:7 /dev/null").Expect(1, "no member of overlay tv answers", "stctl overlays")
 
