@@ -108,7 +108,7 @@ func (e *Engine) answerProposal(s *stream, in *inbound) {
 // No ACCEPT goes upstream until then, so nothing else would reveal that the
 // CONNECT was a stray copy of one that its sender has given up.
 func (e *Engine) awaitHID(s *stream) {
-	if len(s.hids) == 0 && !s.hidTimer.running() {
+	if len(s.hids) == 0 && !s.hidTimer.Running() {
 		e.after(&s.hidTimer, proposalPatience, func() {
 			e.checkLink(s.up)
 			e.awaitHID(s)

@@ -97,7 +97,7 @@ func (e *Engine) sendDisconnects(h *hop, targets []*target, why refusal) {
 		if s := h.stream; s.program != nil && why.reason == scmp.ApplDisconnect {
 			s.farewells.put(r, r)
 			r.then = func(*scmp.Message) {
-				if s.farewells.remove(r); s.farewells.len() == 0 && s.closeTimer.running() {
+				if s.farewells.remove(r); s.farewells.len() == 0 && s.closeTimer.Running() {
 					e.reportClosed(s)
 				}
 			}

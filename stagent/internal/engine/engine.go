@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/st2-net/st2/hid"
+	"github.com/st2-net/st2/internal/timers"
 	"github.com/st2-net/st2/scmp"
 )
 
@@ -52,7 +53,7 @@ type Config struct {
 type Engine struct {
 	Config
 	now      time.Duration
-	timers   timerHeap
+	timers   timers.Queue
 	stopping bool
 
 	links     ordered[LinkID, *link]
@@ -124,8 +125,7 @@ func New(c Config) *Engine {
 // Advance fires every timer that is due by now.
 func (e *Engine) Advance(now time.Duration) {
 	e.now = now
-	for t := e.timers.popDue(now); t != nil; t = e.timers.popDue(now) {
-		t.fire()
+	for e.timers.FireOne(now) {
 		e.settle()
 	}
 	e.replies.expire(now)
@@ -136,7 +136,7 @@ func (e *Engine) Advance(now time.Duration) {
 }
 
 // Deadline reports when Advance must next be called.
-func (e *Engine) Deadline() (at time.Duration, ok bool) { return e.timers.next() }
+func (e *Engine) Deadline() (at time.Duration, ok bool) { return e.timers.Next() }
 
 // Stop hands back every stream that passes through, so that it is repaired
 // elsewhere, ends those that start or finish here, and takes no more.

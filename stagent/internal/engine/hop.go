@@ -242,7 +242,7 @@ func (e *Engine) detachAll(targets []*target, drain bool) {
 		e.agenda.shrunk.put(h, h)
 		if drain && h.forwarding() {
 			e.after(&h.timer, drainTime, func() { e.shutIfUnaccepted(h) })
-		} else if !h.timer.running() {
+		} else if !h.timer.Running() {
 			e.shutIfUnaccepted(h)
 		}
 		return

@@ -180,7 +180,7 @@ func (e *Engine) negotiate(n *negotiation) {
 		e.stop(&n.grace)
 		return
 	}
-	if n.grace.running() || slices.ContainsFunc(members, func(h *hop) bool { return !h.proposal.done }) {
+	if n.grace.Running() || slices.ContainsFunc(members, func(h *hop) bool { return !h.proposal.done }) {
 		return
 	}
 	if n.candidate == 0 || slices.ContainsFunc(members, func(h *hop) bool { return h.objects }) {
@@ -278,7 +278,7 @@ func (e *Engine) onHIDChangeRequest(in *inbound) {
 	switch {
 	case in.HID < hid.First:
 		e.reject(in, scmp.InvalidHID)
-	case h.hid() == 0 || n.hid != n.candidate || n.grace.running() || !h.proposal.done,
+	case h.hid() == 0 || n.hid != n.candidate || n.grace.Running() || !h.proposal.done,
 		in.HID == n.hid || slices.Contains(n.unusable(), in.HID):
 		e.reject(in, scmp.HIDNegFails)
 	case in.Options&scmp.OptDelete != 0:

@@ -179,7 +179,7 @@ func (e *Engine) rest(t *target, wait time.Duration) {
 	}
 	// Targets that wait together are placed together, and share a CONNECT again.
 	s := t.stream
-	if t.parkedOn, s.resting = s, append(s.resting, t); !s.restTimer.running() {
+	if t.parkedOn, s.resting = s, append(s.resting, t); !s.restTimer.Running() {
 		e.after(&s.restTimer, wait, func() {
 			e.unpark(s.resting, s)
 			s.resting = nil

@@ -22,7 +22,7 @@ func (e *Engine) findStandbys(h *hop, t *target) {
 			continue
 		}
 		nb := e.neighbor(via)
-		if h.standbys, nb.standbyFor = append(h.standbys, nb), nb.standbyFor+1; !nb.standbyTimer.running() {
+		if h.standbys, nb.standbyFor = append(h.standbys, nb), nb.standbyFor+1; !nb.standbyTimer.Running() {
 			e.keepReady(nb)
 		}
 	}
