@@ -44,6 +44,8 @@ var (
 	ErrNotJoined = errors.New("not joined to the overlay")
 	// ErrNoRoute passes once the overlay has settled, if the address is a member's.
 	ErrNoRoute = errors.New("no route in the overlay")
+	// ErrBusy says that the overlay has flow control, and wants the sender to wait.
+	ErrBusy = errors.New("the overlay is not ready for more")
 	// ErrSize is for a payload that is empty, or larger than Status.MaxPayload.
 	ErrSize = errors.New("the payload's size is out of range")
 )
@@ -56,6 +58,9 @@ type Address string
 type Message struct {
 	From    Address
 	Payload []byte
+	// Lost is how many of From's bytes are known to be missing before this payload.
+	// Only an overlay that delivers in order can tell.
+	Lost uint64
 }
 
 // Neighbor is a member next to this one.

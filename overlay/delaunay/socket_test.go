@@ -64,7 +64,7 @@ func expectMessage(t *testing.T, at, from overlay.Member, payload string) {
 	defer cancel()
 	got, err := at.Receive(ctx)
 	if err != nil || len(got) != 1 || got[0].From != from.Status().Address || string(got[0].Payload) != payload {
-		t.Fatalf("%s received %q, %v; want %q", at.Status().Address, got, err, payload)
+		t.Fatalf("%s received %v, %v; want %q", at.Status().Address, got, err, payload)
 	}
 }
 

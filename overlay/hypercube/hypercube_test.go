@@ -104,6 +104,6 @@ func expectMessage(ctx context.Context, t *testing.T, m overlay.Member, from ove
 	t.Helper()
 	got, err := m.Receive(ctx)
 	if err != nil || len(got) != 1 || got[0].From != from || string(got[0].Payload) != payload {
-		t.Fatalf("%s received %q, %v, want %q from %s", m.Status().Address, got, err, payload, from)
+		t.Fatalf("%s received %v, %v, want %q from %s", m.Status().Address, got, err, payload, from)
 	}
 }

@@ -35,7 +35,9 @@ type Env struct {
 	// empty for a machine that was given any, but it may change between calls.
 	Servers func() []netip.AddrPort
 	Out     Output
-	Rand    *rand.Rand
+	// Transport is for a Streamer alone.
+	Transport Transport
+	Rand      *rand.Rand
 }
 
 // Datagram is a received UDP datagram.

@@ -30,6 +30,15 @@ func splitServer(server string) (host string, port uint16, err error) {
 	return host, uint16(number), nil
 }
 
+func checkServers(servers []string) error {
+	for _, server := range servers {
+		if _, _, err := splitServer(server); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func hasNames(servers []string) bool {
 	return slices.ContainsFunc(servers, func(s string) bool { _, err := netip.ParseAddrPort(s); return err != nil })
 }

@@ -21,6 +21,8 @@ type inbox struct {
 	mu            sync.Mutex
 	filling, lent pile
 	overflows     uint64
+	// lost goes with the next message.
+	lost uint64
 }
 
 type pile struct {
@@ -38,13 +40,13 @@ func (in *inbox) put(from overlay.Address, payload []byte) {
 	p := &in.filling
 	start, end := len(p.bytes), len(p.bytes)+len(payload)
 	if end+messageCost*len(p.messages) > inboxBytes {
-		in.overflows++
+		in.overflows, in.lost = in.overflows+1, 0
 		return
 	}
 	// If this moves the bytes, earlier messages keep the old ones.
 	p.bytes = append(p.bytes, payload...)
-	p.messages = append(p.messages, overlay.Message{From: from, Payload: p.bytes[start:end:end]})
-	if len(p.messages) == 1 {
+	p.messages = append(p.messages, overlay.Message{From: from, Payload: p.bytes[start:end:end], Lost: in.lost})
+	if in.lost = 0; len(p.messages) == 1 {
 		select {
 		case in.ready <- struct{}{}:
 		default:
@@ -73,6 +75,18 @@ func (in *inbox) take(ctx context.Context) ([]overlay.Message, error) {
 			return nil, ctx.Err()
 		}
 	}
+}
+
+func (in *inbox) unread() int {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return len(in.filling.bytes) + messageCost*len(in.filling.messages)
+}
+
+func (in *inbox) lose(bytes uint64) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.lost += bytes
 }
 
 func (in *inbox) dropped() uint64 {

@@ -24,7 +24,11 @@ type Plan struct {
 	// Group, if set, is heard on the member's interface, and sent to with TTL, or with 1.
 	Group netip.AddrPort
 	TTL   int
-	Build func(core.Env) core.Node
+	// GroupIsOptional lets the member do without the group while it cannot be joined.
+	GroupIsOptional bool
+	// Streams is set for a core.Streamer.
+	Streams bool
+	Build   func(core.Env) core.Node
 }
 
 // Member is an overlay.Member.
@@ -54,10 +58,8 @@ func NewMember(p Plan) (*Member, error) {
 	case p.TTL < 0 || p.TTL > 255:
 		return nil, fmt.Errorf("the TTL must be from 1 to 255, not %d", p.TTL)
 	}
-	for _, server := range p.Servers {
-		if _, _, err := splitServer(server); err != nil {
-			return nil, err
-		}
+	if err := checkServers(p.Servers); err != nil {
+		return nil, err
 	}
 	p.Servers = slices.Clone(p.Servers)
 	return &Member{plan: p}, nil
@@ -97,13 +99,29 @@ func (m *Member) Join(ctx context.Context) error {
 }
 
 // Leave implements overlay.Member.
-func (m *Member) Leave(context.Context) error {
+func (m *Member) Leave(ctx context.Context) error {
 	m.turn.Lock()
 	defer m.turn.Unlock()
-	if s := m.joined.Swap(nil); s != nil {
-		return s.Close()
+	s := m.joined.Load()
+	if s == nil {
+		return nil
 	}
-	return nil
+	if node, ok := s.node.(core.Lingerer); ok {
+		s.Do(node.Quit)
+		// Whatever is not handed over by the deadline, the others repair.
+		_ = s.Await(ctx, func(time.Duration) bool { return node.Gone() })
+	}
+	m.joined.Store(nil)
+	return s.Close()
+}
+
+// Await is Host.Await, for a package that knows what its node is.
+func (m *Member) Await(ctx context.Context, try func(node core.Node, now time.Duration) bool) error {
+	s := m.joined.Load()
+	if s == nil {
+		return overlay.ErrNotJoined
+	}
+	return s.Await(ctx, func(now time.Duration) bool { return try(s.node, now) })
 }
 
 // Multicast implements overlay.Member.

@@ -36,16 +36,27 @@ func openUnicast(local netip.AddrPort) (*socket, error) {
 		err := unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
 		return errors.Join(err, enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF))
 	})
-	what := fmt.Sprint("listen on UDP ", local)
-	switch {
-	case err == nil:
-		return s, nil
-	case errors.Is(err, unix.EADDRINUSE):
-		return nil, fmt.Errorf("cannot %s: %w (stop the program that has the port, or choose another)", what, err)
-	case errors.Is(err, unix.EADDRNOTAVAIL):
-		return nil, fmt.Errorf("cannot %s: %w (give an address that this host has, or 0.0.0.0)", what, err)
+	if err != nil {
+		return nil, explainListen("UDP", local, err)
 	}
-	return nil, kernel.Explain(what, err, "CAP_NET_BIND_SERVICE")
+	return s, nil
+}
+
+func explainListen(protocol string, local netip.AddrPort, err error) error {
+	switch what := fmt.Sprintf("listen on %s %v", protocol, local); {
+	case errors.Is(err, unix.EADDRINUSE):
+		return fmt.Errorf("cannot %s: %w (stop the program that has the port, or choose another)", what, err)
+	case errors.Is(err, unix.EADDRNOTAVAIL):
+		return fmt.Errorf("cannot %s: %w (give an address that this host has, or 0.0.0.0)", what, err)
+	default:
+		return kernel.Explain(what, err, "CAP_NET_BIND_SERVICE")
+	}
+}
+
+// discard closes a socket that nobody has begun to read.
+func (s *socket) discard() {
+	_ = s.waiter.Close()
+	s.slots.Free()
 }
 
 // openGroup hears a group on the interface of s, and has s send to groups there.
@@ -144,10 +155,12 @@ type outbox struct {
 	buffers   [batchSize][]byte
 	count     int
 	failures  uint64
+	// mute keeps a host that cannot hear its group from speaking there.
+	mute bool
 }
 
 func (o *outbox) add(fd int, to netip.AddrPort, packet []byte) {
-	if !to.Addr().Is4() {
+	if !to.Addr().Is4() || o.mute && to.Addr().IsMulticast() {
 		o.failures++
 		return
 	}

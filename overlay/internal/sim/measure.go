@@ -59,7 +59,7 @@ func (n *Network) Spread(root *Host, members []*Host, wait time.Duration) (r Rea
 }
 
 // Traffic lets d pass, and returns the mean and the highest rate at which the hosts
-// sent meanwhile, in bits per second with IP and UDP headers.
+// sent meanwhile, in bits per second with all headers.
 func (n *Network) Traffic(hosts []*Host, d time.Duration) (mean, most float64) {
 	before := make([]int, len(hosts))
 	for i, h := range hosts {

@@ -26,12 +26,19 @@ type Network struct {
 	Delay func(from, to *Host) time.Duration
 	// Watch, if set, sees each datagram as it is sent, and loses it by returning false.
 	Watch func(from *Host, to netip.AddrPort, packet []byte) bool
+	// Forgetful keeps hosts from recording what is delivered, for long runs.
+	Forgetful bool
+	// WatchStream, if set, sees each write to a connection.
+	WatchStream func(from *Host, to netip.AddrPort, data []byte)
 	// Servers is what machines get from Env.Servers.
 	Servers []netip.AddrPort
 
 	hosts  map[netip.AddrPort]*Host
 	groups map[netip.AddrPort][]*Host
 	added  int
+	// refusing are the hosts whose process was killed.
+	refusing map[netip.AddrPort]*Host
+	lastConn core.Conn
 	// hops is how many datagrams in a row led to the call that is running.
 	hops    int
 	scratch []byte
@@ -44,7 +51,7 @@ const groupDelay = time.Millisecond
 func New(seed uint64) *Network {
 	return &Network{
 		Rand:  rand.New(rand.NewPCG(seed, 0)),
-		hosts: map[netip.AddrPort]*Host{}, groups: map[netip.AddrPort][]*Host{},
+		hosts: map[netip.AddrPort]*Host{}, groups: map[netip.AddrPort][]*Host{}, refusing: map[netip.AddrPort]*Host{},
 		Delay: func(from, to *Host) time.Duration {
 			return time.Millisecond + time.Duration((from.Number+1)*(to.Number+1)*7919%4000)*time.Microsecond
 		},
@@ -59,7 +66,13 @@ type Host struct {
 	Machine  core.Machine
 	// Side makes partitions: only hosts on the same side reach each other.
 	Side int
-	// SentBytes includes IP and UDP headers.
+	// LAN confines groups: a datagram reaches other LANs only if its sender's TTL is above 1.
+	LAN, TTL int
+	// StreamRate, if set, is how many bytes a second each connection to the host carries.
+	StreamRate int
+	// Unread is what the machine is told that its application has yet to take.
+	Unread int
+	// SentBytes includes IP, UDP and TCP headers.
 	SentPackets, SentBytes int
 	// Delivered is what the machine has handed to its application.
 	Delivered []Delivery
@@ -67,6 +80,8 @@ type Host struct {
 	network *Network
 	wake    time.Duration
 	down    bool
+	ends    map[core.Conn]*end
+	lost    uint64
 }
 
 // Delivery is a payload that reached an application.
@@ -88,7 +103,8 @@ func (n *Network) AddAt(e netip.AddrPort, build func(core.Env) core.Machine, gro
 	if n.hosts[e] != nil {
 		panic(fmt.Sprint("two hosts at ", e))
 	}
-	h := &Host{Number: n.added, Endpoint: e, network: n, wake: core.Never}
+	h := &Host{Number: n.added, Endpoint: e, network: n, wake: core.Never, ends: map[core.Conn]*end{}}
+	delete(n.refusing, e)
 	n.added++
 	n.hosts[e] = h
 	for _, group := range groups {
@@ -96,7 +112,7 @@ func (n *Network) AddAt(e netip.AddrPort, build func(core.Env) core.Machine, gro
 	}
 	h.Machine = build(core.Env{
 		Self: e, Servers: func() []netip.AddrPort { return n.Servers },
-		Out: output{h}, Rand: rand.New(rand.NewPCG(n.Rand.Uint64(), 0)),
+		Out: output{h}, Transport: output{h}, Rand: rand.New(rand.NewPCG(n.Rand.Uint64(), 0)),
 	})
 	h.Do(h.Machine.Start)
 	return h
@@ -152,7 +168,10 @@ func (h *Host) expire(now time.Duration) {
 type output struct{ *Host }
 
 func (o output) Deliver(from overlay.Address, payload []byte) {
-	message := overlay.Message{From: from, Payload: slices.Clone(payload)}
+	message := overlay.Message{From: from, Payload: slices.Clone(payload), Lost: o.lost}
+	if o.lost = 0; o.network.Forgetful {
+		return
+	}
 	o.Delivered = append(o.Delivered, Delivery{message, o.network.Now(), o.network.hops})
 }
 
@@ -169,8 +188,10 @@ func (o output) Send(to netip.AddrPort, packet []byte) {
 	} else if to.Addr().IsMulticast() {
 		n.After(groupDelay, func() {
 			for _, receiver := range n.groups[to] {
-				n.scratch = append(n.scratch[:0], packet...)
-				n.arrive(from, receiver, hops, true, n.scratch)
+				if receiver.LAN == from.LAN || from.TTL > 1 {
+					n.scratch = append(n.scratch[:0], packet...)
+					n.arrive(from, receiver, hops, true, n.scratch)
+				}
 			}
 		})
 	}
