@@ -1,0 +1,141 @@
+package yoid
+
+import (
+	"slices"
+
+	"github.com/st2-net/st2/overlay/yoid/internal/wire"
+)
+
+// One head after another (YTMP 9.3.2, 9.3.3, 9.7, 9.8).
+
+// succession is what a new head takes over.
+type succession struct {
+	former, parent wire.Member
+	children       []wire.Member
+	// graceful is set if the former head is still there, to be replaced.
+	graceful bool
+	tried    bool
+}
+
+type handoverState struct {
+	succession *succession
+	// handingOver is set while a head that leaves keeps its place for a successor.
+	handingOver   bool
+	handoverTimer *timer
+}
+
+// startHandover needs no successor if the cluster has no place in the tree to lose.
+func (n *node) startHandover() {
+	if n.hasFeet() && (n.parent() != nil || n.hasChildren()) {
+		n.handingOver = true
+		n.after(&n.handoverTimer, 2*n.electionTime+n.queryWait, func() { n.handingOver = false })
+	}
+}
+
+func (n *node) tendHandover() {
+	if n.handingOver && (n.role == head && !n.hasFeet() && !n.othersAreElecting() || n.role != head && n.parent() == nil) {
+		n.handingOver, n.dirty = false, true
+	}
+}
+
+// othersAreElecting covers the moment in which the winner has left us, and we are yet to hear it.
+func (n *node) othersAreElecting() bool {
+	return n.saidAt+n.announceGap > n.now && n.said.own&wire.WillQuit != 0
+}
+
+// handOver follows the election. The ping's reply shows that the parent has read the Quit.
+func (n *node) handOver() {
+	parent := n.parent()
+	if parent == nil {
+		n.announce(wire.Quitting)
+		return
+	}
+	n.after(&n.handoverTimer, 3*n.queryWait, func() { n.handingOver = false })
+	n.sendOn(parent.conn, &wire.Message{Type: wire.Quit, Subtype: wire.QuitReplaced, Authorized: n.head.Member})
+	n.askOn(parent.conn, &wire.Message{Type: wire.Information, Wants: new(wire.Items)}, n.queryWait, func(*incoming) { n.announce(wire.Quitting) })
+}
+
+func (n *node) planSuccession() {
+	s := &succession{former: n.head.Member, parent: n.headParent, children: n.headsChildren}
+	s.graceful = n.head.has(wire.WillQuit) && !n.head.has(wire.Quitting) && n.first(toHead) != nil
+	if n.succession = s; s.graceful {
+		n.restFor(n.queryWait)
+		return
+	}
+	n.noteDown(s.former.ID)
+	for _, child := range s.children {
+		n.sendTo(child, &wire.Message{Reply: true, Type: wire.MemberDown, Down: s.former})
+	}
+}
+
+func (n *node) onPredecessorsQuit(id wire.ID) {
+	if s := n.succession; s != nil && s.former.ID == id && !s.tried {
+		n.stop(&n.rest)
+	}
+}
+
+// succeed asks for the former head's place. If that fails, the usual search follows.
+func (n *node) succeed() {
+	s := n.succession
+	if s.tried, n.dirty, n.leads = true, true, slices.Concat([]wire.Member{s.parent}, s.children); !s.parent.Known() {
+		return
+	}
+	terms := moveTerms{claim: s.former, emergency: !s.graceful}
+	if s.graceful {
+		terms.replace = s.former
+	}
+	n.moveTo(&report{Member: s.parent, rtt: wire.UnknownRTT}, terms, func(outcome) {})
+}
+
+// tendSuccession offers us to the former head's children, once we have a place.
+func (n *node) tendSuccession() {
+	s := n.succession
+	if s == nil || !n.root && n.parent() == nil {
+		return
+	}
+	if n.succession = nil; n.capacity().Stubs > 0 {
+		for _, child := range s.children {
+			n.sendTo(child, n.describe(wire.WantCapacity|wire.WantRootPath, nil))
+		}
+	}
+}
+
+// echo repeats to the cluster a message that a later head could use.
+func (n *node) echo(in *incoming) {
+	if n.hasFeet() {
+		n.echoAs(in.source, in.Message)
+	}
+}
+
+func (n *node) echoAs(initiator wire.Member, m *wire.Message) {
+	f := n.carry(initiator, m)
+	f.Stream = true
+	n.transmit(n.lanLink, f)
+}
+
+func (n *node) onEcho(in *incoming) {
+	switch n.dirty = true; {
+	case in.Type == wire.Pairwise:
+		n.onPairEcho(in)
+	case in.from.ID != n.head.ID:
+	case in.Type == wire.Join && !in.Reply:
+		n.forgetHeadsChild(in.source.ID)
+		n.headsChildren = append(n.headsChildren[:min(len(n.headsChildren), maxKnown-1)], in.source)
+	case in.Type == wire.Quit:
+		n.forgetHeadsChild(in.source.ID)
+	case in.Reply:
+		// The head's new parent, or a member that its anycast found.
+		n.noteReport(n.reportIn(in))
+	}
+}
+
+func (n *node) forgetHeadsChild(id wire.ID) {
+	n.headsChildren = slices.DeleteFunc(n.headsChildren, func(m wire.Member) bool { return m.ID == id })
+}
+
+func (n *node) noteHeadsChildren(children []wire.Entry) {
+	n.headsChildren = nil
+	for _, e := range children[:min(len(children), maxKnown)] {
+		n.headsChildren = append(n.headsChildren, e.Member)
+	}
+}
