@@ -18,8 +18,9 @@ const (
 	firstRejoin, longestRejoin = 100 * time.Millisecond, 2 * time.Second
 	// startPatience is how long the start waits for a server's name to be looked up.
 	startPatience = time.Second
-	// leaveTime bounds the handover of a member that leaves.
-	leaveTime = time.Second
+	// leaveTime bounds the handover of a member that leaves. It is enough for a Yoid
+	// cluster to elect a new head, at the default heartbeat.
+	leaveTime = 15 * time.Second
 )
 
 // membership keeps the agent in one overlay. Joining may wait for DNS, or for the

@@ -23,7 +23,7 @@ func (h *host) overlayStatus() (all []status.Overlay) {
 			at, all = len(all), append(all, newOverlayStatus(r.URL, "serving"))
 		}
 		server := h.rendezvous[r.port()]
-		all[at].Rendezvous = &status.Rendezvous{Endpoint: server.Endpoint(), Members: server.Cached(u.Name)}
+		all[at].Rendezvous = &status.Rendezvous{Endpoint: server.Endpoint(), Members: server.members(u.Name)}
 	}
 	return all
 }

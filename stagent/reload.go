@@ -70,8 +70,13 @@ func (c Config) detached() Config {
 		c.Peers[i].Routes = slices.Clone(c.Peers[i].Routes)
 	}
 	c.Overlays, c.Rendezvous = slices.Clone(c.Overlays), slices.Clone(c.Rendezvous)
-	for i := range c.Overlays {
-		c.Overlays[i].Servers = append([]string(nil), c.Overlays[i].Servers...)
+	// An empty list becomes nil, so that tables compare equal.
+	own := func(list []string) []string { return append([]string(nil), list...) }
+	for i, o := range c.Overlays {
+		c.Overlays[i].Servers, c.Overlays[i].Tune = own(o.Servers), own(o.Tune)
+	}
+	for i, r := range c.Rendezvous {
+		c.Rendezvous[i].Servers, c.Rendezvous[i].Tune = own(r.Servers), own(r.Tune)
 	}
 	for i := range c.Exports {
 		c.Exports[i].To, c.Exports[i].Allow = slices.Clone(c.Exports[i].To), slices.Clone(c.Exports[i].Allow)

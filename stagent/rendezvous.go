@@ -2,6 +2,7 @@ package stagent
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"maps"
 	"net"
@@ -11,13 +12,21 @@ import (
 	"strconv"
 
 	"github.com/st2-net/st2/overlay/delaunay"
+	"github.com/st2-net/st2/overlay/yoid"
 	"github.com/st2-net/st2/stagent/internal/config"
 )
 
 // rendezvous is one port's server, with the tables that it was started from.
 type rendezvous struct {
-	*delaunay.Server
-	tables []Rendezvous
+	server
+	// members counts those of one overlay that it knows.
+	members func(name string) int
+	tables  []Rendezvous
+}
+
+type server interface {
+	Endpoint() netip.AddrPort
+	Close() error
 }
 
 func (r Rendezvous) port() uint16 {
@@ -40,6 +49,19 @@ func (h *host) serve(tables []Rendezvous) (*rendezvous, error) {
 	if !listen.IsValid() || !h.routes.IsLocal(listen.Addr()) {
 		listen = netip.AddrPortFrom(netip.IPv4Unspecified(), tables[0].port())
 	}
+	start := serveDelaunay
+	if config.SplitURL(tables[0].URL).Scheme == config.Yoid {
+		start = serveYoid
+	}
+	r, err := start(listen, tables)
+	if err != nil {
+		return nil, fmt.Errorf("rendezvous %s: %w", tables[0].URL, err)
+	}
+	h.log.Info("serving a rendezvous", "at", r.Endpoint())
+	return r, nil
+}
+
+func serveDelaunay(listen netip.AddrPort, tables []Rendezvous) (*rendezvous, error) {
 	c := delaunay.ServerConfig{Listen: listen, Heartbeat: tables[0].Heartbeat}
 	for _, r := range tables {
 		if r.Hash != nil {
@@ -48,12 +70,27 @@ func (h *host) serve(tables []Rendezvous) (*rendezvous, error) {
 			c.Names = append(c.Names, config.SplitURL(r.URL).Name)
 		}
 	}
-	server, err := delaunay.Serve(c)
-	if err != nil {
-		return nil, fmt.Errorf("rendezvous %s: %w", tables[0].URL, err)
+	s, err := delaunay.Serve(c)
+	return &rendezvous{s, s.Cached, tables}, err
+}
+
+func serveYoid(listen netip.AddrPort, tables []Rendezvous) (*rendezvous, error) {
+	first, hostPort := tables[0], config.SplitURL(tables[0].URL).HostPort
+	c := yoid.ServerConfig{Port: listen.Port(), Heartbeat: first.Heartbeat, Tune: tuningOf(first.Tune)}
+	if c.Host, _, _ = net.SplitHostPort(hostPort); !listen.Addr().IsUnspecified() {
+		c.Listen = listen.Addr()
 	}
-	h.log.Info("serving a rendezvous", "at", server.Endpoint())
-	return &rendezvous{server, tables}, nil
+	if len(first.Servers) > 0 {
+		c.Servers = append([]string{hostPort}, first.Servers...)
+	}
+	for _, r := range tables {
+		c.Names = append(c.Names, config.SplitURL(r.URL).Name)
+	}
+	// On a reload, the engine waits for this look-up.
+	ctx, cancel := context.WithTimeout(context.Background(), startPatience)
+	defer cancel()
+	s, err := yoid.Serve(ctx, c)
+	return &rendezvous{s, s.Listed, tables}, err
 }
 
 // prepareRendezvous starts the servers on ports that have none yet. undo stops them.

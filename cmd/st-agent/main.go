@@ -22,8 +22,8 @@ func settings() []cli.Flag {
 	return []cli.Flag{
 		&cli.StringSliceFlag{Name: "link", Usage: "speak ST on an interface: `NAME`[,rate=RATE][,encap=auto|native|ip][,ingress=tun|socket][,multicast=auto|off][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
 		&cli.StringSliceFlag{Name: "peer", Usage: "reach an agent across plain IP: `ADDR`[,endpoint=HOST:PORT][,key-file=FILE][,route=PREFIX]...[,rate=RATE][,max-precedence=N][,delay=TIME][,jitter=TIME][,loss=N%]"},
-		&cli.StringSliceFlag{Name: "overlay", Usage: "join delaunay://SERVER:PORT/NAME or hypercube://GROUP:PORT/NAME: `URL`[,heartbeat=400ms][,listen=ADDR:PORT][,mtu=N][,server=HOST:PORT]...[,at=X:Y][,ttl=N][,hash=HEX]"},
-		&cli.StringSliceFlag{Name: "rendezvous", Usage: "introduce the members of an overlay to each other: `URL`[,heartbeat=400ms][,hash=HEX]"},
+		&cli.StringSliceFlag{Name: "overlay", Usage: "join yoid://RENDEZVOUS:PORT/NAME, delaunay://SERVER:PORT/NAME or hypercube://GROUP:PORT/NAME: `URL`[,heartbeat=400ms][,listen=ADDR:PORT][,mtu=N][,server=HOST:PORT]...[,at=X:Y][,ttl=N][,hash=HEX][,mode=datagram|stream][,role=transit|stub][,fanout=3][,cluster=auto|off|head|one-way-head][,bandwidth=RATE][,tune=NAME:VALUE]..."},
+		&cli.StringSliceFlag{Name: "rendezvous", Usage: "introduce the members of an overlay to each other: `URL`[,heartbeat=400ms][,hash=HEX][,server=HOST:PORT]...[,tune=NAME:VALUE]..."},
 		&cli.StringSliceFlag{Name: "export", Usage: "carry what programs here send to a multicast group: `GROUP`,rate=RATE[,to=ADDR]...[,allow=PREFIX]...[,size=BYTES][,burst=BYTES][,recovery=TIME][,precedence=N]"},
 		&cli.StringSliceFlag{Name: "import", Usage: "bring multicast groups to programs here: `PREFIX`[,from=ADDR]"},
 		&cli.StringFlag{Name: "listen-udp", Usage: "let peers reach this agent by UDP at `ADDR:PORT`"},

@@ -16,6 +16,7 @@ import (
 const (
 	Delaunay  = "delaunay"
 	Hypercube = "hypercube"
+	Yoid      = "yoid"
 )
 
 var (
@@ -35,6 +36,10 @@ var (
 	TTL = between("a TTL", "4", 1, 255)
 	// MTU is the size of an IP packet.
 	MTU = between("an MTU", "1400", 576, 65535)
+	// Fanout is a number of children.
+	Fanout = between("a fan-out", "3", 1, 100)
+	// Tuning is NAME:VALUE, which the overlay itself judges.
+	Tuning = Type[string]{Example: "dead:6s", Parse: verbatim, Check: checkTuning}
 	// Hash is 32 bits in hexadecimal. It is nil if it is unset.
 	Hash = Type[*uint32]{Example: "916a8d1d", Parse: parseHash}
 )
@@ -45,7 +50,7 @@ type URL struct{ Scheme, HostPort, Name string }
 var (
 	urlShape    = regexp.MustCompile(`^(\w+)://([^/]*)/(.*)$`)
 	overlayName = regexp.MustCompile(`^[\pL\pN_][\pL\pN_.-]{0,63}$`)
-	schemes     = []string{Delaunay, Hypercube}
+	schemes     = []string{Yoid, Delaunay, Hypercube}
 )
 
 // SplitURL gives the zero URL for text of another shape.
@@ -59,7 +64,7 @@ func SplitURL(text string) URL {
 func checkURL(text string) (URL, error) {
 	switch u := SplitURL(text); {
 	case u.Name == "":
-		return u, fmt.Errorf("%q is not SCHEME://HOST:PORT/NAME: write one such as delaunay://server.example.net:8081/tv or hypercube://239.255.0.1:9472/tv", text)
+		return u, fmt.Errorf("%q is not SCHEME://HOST:PORT/NAME: write one such as yoid://server.example.net:7000/tv or hypercube://239.255.0.1:9472/tv", text)
 	case !slices.Contains(schemes, u.Scheme):
 		return u, fmt.Errorf("%q is no kind of overlay: %s", u.Scheme, spell.Hint(u.Scheme, schemes, ""))
 	case !overlayName.MatchString(u.Name):
@@ -158,6 +163,13 @@ func parseCoordinates(text string) (at [2]uint32, err error) {
 		return at, fmt.Errorf("the protocol reserves %s: choose another point", text)
 	}
 	return at, nil
+}
+
+func checkTuning(text string) error {
+	if name, value, _ := strings.Cut(text, ":"); name == "" || value == "" {
+		return fmt.Errorf("%q is not NAME:VALUE: write one such as dead:6s", text)
+	}
+	return nil
 }
 
 func parseHash(text string) (*uint32, error) {
