@@ -19,14 +19,15 @@ import (
 var overlayURLs = map[string]string{
 	"hypercube": "hypercube://239.255.0.1:9472/tv",
 	"delaunay":  "delaunay://10.0.1.100:8081/tv",
+	"yoid":      "yoid://10.0.1.100:7000/tv",
 }
 
 // swarm is hosts M0, M1 and so on, from 10.0.1.1 up, on one switch and in one overlay.
 type swarm struct {
 	*bed
-	kind, heartbeat string
-	bridge, server  *host
-	members         []*host
+	kind, heartbeat, options string
+	bridge, server           *host
+	members                  []*host
 }
 
 func eachOverlay(t *testing.T, test func(t *testing.T, kind string)) {
@@ -39,7 +40,16 @@ func eachOverlay(t *testing.T, test func(t *testing.T, kind string)) {
 	}
 }
 
+// newSwarm's switch passes no multicast for Yoid, whose members would all share one copy.
 func newSwarm(t testing.TB, kind string, size int) *swarm {
+	s := newLANSwarm(t, kind, size)
+	if kind == "yoid" {
+		s.firewall(s.bridge, "bridge", "ip daddr 224.0.0.0/4")
+	}
+	return s
+}
+
+func newLANSwarm(t testing.TB, kind string, size int) *swarm {
 	s, hosts := &swarm{bed: newBed(t), kind: kind, heartbeat: "100ms"}, map[string]byte{"S": 100}
 	for i := range size {
 		hosts[fmt.Sprint("M", i)] = byte(1 + i)
@@ -53,13 +63,18 @@ func (s *swarm) address(h *host) string { return fmt.Sprint("10.0.1.", 1+slices.
 
 func (s *swarm) flag() string { return "--overlay " + s.url() }
 
-func (s *swarm) url() string { return overlayURLs[s.kind] + ",heartbeat=" + s.heartbeat }
+func (s *swarm) url() string { return overlayURLs[s.kind] + ",heartbeat=" + s.heartbeat + s.options }
+
+func (s *swarm) startServer() {
+	if s.kind != "hypercube" {
+		flag, _, _ := strings.Cut(s.url(), ",mode=")
+		start(s.server, "--rendezvous "+flag)
+	}
+}
 
 // start gives the first members more flags, and waits until the overlay has settled.
 func (s *swarm) start(flags ...string) *swarm {
-	if s.kind != "hypercube" {
-		start(s.server, "--rendezvous "+s.url())
-	}
+	s.startServer()
 	for i, h := range s.members {
 		start(h, s.flag()+" "+append(flags, make([]string, len(s.members))...)[i])
 	}
@@ -70,7 +85,7 @@ func (s *swarm) start(flags ...string) *swarm {
 func (s *swarm) overlay(h *host) status.Overlay { return must(h.Overlays(s.ctx))[0] }
 
 func (s *swarm) alive() []*host {
-	return slices.DeleteFunc(slices.Clone(s.members), func(h *host) bool { return h.Agent.Exited() })
+	return slices.DeleteFunc(slices.Clone(s.members), func(h *host) bool { return h.Agent == nil || h.Agent.Exited() })
 }
 
 // awaitSettled waits until all are stable, agree on who is whose neighbor, and are connected.
@@ -198,7 +213,7 @@ func TestTwelveAgentsShareAStreamOverAnOverlay(t *testing.T) {
 				t.Errorf("%d data packets went to %s, and the neighbors are %v", count, to, view.Neighbors)
 			}
 		}
-		if len(copies) == 0 || len(copies) > 8 {
+		if len(copies) == 0 || len(copies) > map[string]int{"delaunay": 8, "hypercube": 4, "yoid": 4}[kind] {
 			t.Errorf("the origin sent %d copies for 11 targets", len(copies))
 		}
 
@@ -212,7 +227,8 @@ func TestTwelveAgentsShareAStreamOverAnOverlay(t *testing.T) {
 		}
 		bystander.Stop(syscall.SIGTERM, 0)
 
-		if gap := s.watch().kill(relay); gap < 100*time.Millisecond {
+		// Yoid hears of a killed process at once, for its connections close.
+		if gap := s.watch().kill(relay); gap < 100*time.Millisecond && kind != "yoid" {
 			t.Errorf("the longest gap was %v, so nobody depended on the relay", gap)
 		}
 	})
