@@ -67,7 +67,7 @@ func (n *node) onJoin(in *incoming) {
 		return
 	}
 	if in.Replacement.Known() {
-		n.dismiss(n.link(in.Replacement.ID))
+		n.retire(n.link(in.Replacement.ID))
 	}
 	n.unreserve(in.source.ID)
 	n.unreserve(in.Reservation.ID)

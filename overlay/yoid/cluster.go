@@ -14,6 +14,9 @@ import (
 //
 // Besides hearing the group, each foot has a link to its head. That counts the feet, carries
 // frames while there is only one, and replays those that the group loses.
+//
+// Every member takes frames from the group, whatever its role. So while links are being made
+// and broken, members send there as well: a spare copy is dropped, but a lost datagram is gone.
 
 type clusterRole uint8
 
@@ -33,6 +36,10 @@ type standing struct {
 
 func (s standing) has(flags wire.ClusterFlags) bool { return s.says.Flags&flags != 0 }
 
+func (s standing) speaksLAN() bool {
+	return slices.Contains(s.says.Transports, byte(wire.NextCluster))
+}
+
 // outranks orders members by their qualifications to be head (YTMP 9.3.4, 9.4).
 func (s standing) outranks(other standing) bool {
 	if s.has(wire.Assigned) || other.has(wire.Assigned) {
@@ -47,12 +54,14 @@ type clusterState struct {
 	role clusterRole
 	// head is the one that we follow, or last followed, and is unset while we are head ourselves.
 	head standing
-	// othersHeard is set once any other member has announced itself.
+	// othersHeard is set once anything has come from another member of the LAN.
 	othersHeard bool
 	// These are the head's choices, and outlast it.
 	ttl            uint8
 	oneWay, byLAN  bool
 	listeningSince time.Duration
+	// keepLAN runs while members that depend on us for frames may have no link to get them by.
+	keepLAN *timer
 }
 
 // isFoot holds through an election, until the member has a head again or is one.
@@ -68,11 +77,17 @@ func (n *node) clusterHead() wire.Member {
 }
 
 // usesLAN reports whether our frames go to the group rather than by links.
-func (n *node) usesLAN() bool { return n.byLAN && (n.role == head || !n.oneWay) }
+func (n *node) usesLAN() bool {
+	return n.maySendOnLAN() && (n.byLAN || n.isFoot() && (!n.isAdmitted() || n.keepLAN.Running()))
+}
+
+func (n *node) maySendOnLAN() bool { return !n.oneWay || n.role == head && n.config.assigned }
+
+func (n *node) stayOnLAN() { n.after(&n.keepLAN, 2*n.footShort, func() {}) }
 
 // lanWants spares a cluster of stubs the frames that are not for them.
 func (n *node) lanWants(mask uint16) bool {
-	return mask == wire.ToAll || n.role != head ||
+	return mask == wire.ToAll || n.role != head || n.keepLAN.Running() ||
 		slices.ContainsFunc(n.links, func(l *link) bool { return l.kind == toFoot && reaches(mask, l.flags|wire.Foot) })
 }
 
@@ -81,8 +96,6 @@ func (n *node) startCluster() {
 	case !n.config.lanGroup.IsValid():
 		n.role = head
 	case n.config.assigned:
-		n.setTTL(uint8(max(1, n.config.ownTTL)))
-		n.oneWay = n.config.ownsOneWay
 		n.becomeHead()
 	default:
 		n.startPinging()
@@ -136,7 +149,7 @@ func (n *node) announcement(more wire.ClusterFlags) *wire.Message {
 
 // announce goes by the link to the head where feet must not send on the LAN.
 func (n *node) announce(more wire.ClusterFlags) {
-	if n.oneWay && !n.config.assigned {
+	if !n.maySendOnLAN() {
 		if l := n.first(toHead); l != nil {
 			n.sendOn(l.conn, n.announcement(more))
 		}
@@ -147,14 +160,37 @@ func (n *node) announce(more wire.ClusterFlags) {
 	n.transmit(n.lanLink, f)
 }
 
+// hearOnLAN sees each frame from the group, and the link to its sender if there is one.
+// Only these show that the head is there: a link may work where multicast no longer does.
+func (n *node) hearOnLAN(in *arrival, sender *link) {
+	switch n.othersHeard = true; {
+	case in.from.ID == n.head.ID:
+		n.hearHead()
+	case n.role == head && !sender.is(toFoot):
+		// Busy feet never ping, so two clusters that have come to share a LAN meet by their frames.
+		n.announceSoon()
+	}
+	n.noteLANReadiness(in)
+}
+
 func (n *node) onAnnounce(in *incoming) {
-	if in.Announce == nil || !n.config.lanGroup.IsValid() || in.source.ID != in.from.ID {
+	// One that comes straight to us must come by stream, and no other may.
+	if in.Announce == nil || !n.config.lanGroup.IsValid() || in.source.ID != in.from.ID || in.direct != (in.conn != nil) {
 		return
 	}
 	other := standing{in.source, in.Flags, *in.Announce}
-	switch n.othersHeard = true; {
-	case in.conn != nil:
+	if n.othersHeard = true; in.direct {
 		n.onAttach(in, other)
+		return
+	}
+	if l := n.link(other.ID); l.is(toMesh) && n.isClustered() {
+		n.destroy(l)
+	}
+	if other.ID == n.head.ID && !other.has(wire.IsHead) {
+		// It has stepped down, so any head will do.
+		n.head.says.Flags |= wire.WillQuit
+	}
+	switch {
 	case other.has(wire.IsHead):
 		n.onHeadsAnnouncement(in, other)
 	case n.role == head:

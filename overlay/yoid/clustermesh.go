@@ -11,8 +11,8 @@ import (
 
 const (
 	fewestPairs, mostPairs = 3, 4
-	// maxPairs bounds the list, so that it fits the head's announcement.
-	maxPairs = 8
+	// maxPairs bounds the list, so that it fits the head's announcement in the smallest datagram.
+	maxPairs = 5
 )
 
 // pair is a mesh link that one of the head's feet has asked for.
@@ -63,7 +63,7 @@ func (n *node) meshLinkEnded(l *link) {
 
 // echoPair names the far end as the initiator, as it is of the reply that made the link.
 func (n *node) echoPair(far wire.Member, subtype uint8, life time.Duration) {
-	if !n.isClustered() || n.oneWay {
+	if !n.isClustered() || !n.maySendOnLAN() {
 		return
 	}
 	m := &wire.Message{Reply: true, Type: wire.Pairwise, Subtype: subtype, Flags: wire.Transit, ID: wire.Unasked}
@@ -74,7 +74,8 @@ func (n *node) echoPair(far wire.Member, subtype uint8, life time.Duration) {
 }
 
 func (n *node) onPairEcho(in *incoming) {
-	if n.role != head {
+	// Listing a stranger's link, only to drop it, would have it echoed again without end.
+	if !n.link(in.from.ID).is(toFoot) {
 		return
 	}
 	n.dropPairs(func(p pair) bool { return p.near.ID == in.from.ID && p.far.ID == in.source.ID })
@@ -130,7 +131,7 @@ func planFor(own, all int) pairPlan {
 // the first to do so changes the list, which calls the others off.
 func (n *node) judgePairs(all int) {
 	plan := planFor(len(n.ownMeshLinks()), all)
-	if !n.keepsMesh() || !n.isClustered() || n.oneWay && n.role != head {
+	if !n.keepsMesh() || !n.isClustered() || !n.maySendOnLAN() {
 		plan = noChange
 	}
 	if plan == n.pairPlan && n.pairTimer.Running() {
@@ -140,16 +141,21 @@ func (n *node) judgePairs(all int) {
 	if n.pairPlan = plan; plan == createLate || plan == destroyLate {
 		wait += n.clusterMesh
 	}
-	switch plan {
-	case noChange:
+	if plan == noChange {
 		n.stop(&n.pairTimer)
-	case createSoon, createLate:
-		n.after(&n.pairTimer, wait, n.seekMeshLink)
-	default:
-		n.after(&n.pairTimer, wait, func() {
-			if own := n.ownMeshLinks(); len(own) > 0 {
-				n.destroy(own[0])
-			}
-		})
+	} else {
+		n.after(&n.pairTimer, wait, func() { n.changePairs(all) })
+	}
+}
+
+func (n *node) changePairs(all int) {
+	switch own := n.ownMeshLinks(); {
+	case !n.keepsMesh() || !n.isClustered():
+	case n.pairPlan == createSoon || n.pairPlan == createLate:
+		// A search that fails leaves the list as it is, and so no announcement would bring another.
+		n.seekMeshLink()
+		n.judgePairs(all)
+	case len(own) > 0:
+		n.destroy(own[0])
 	}
 }

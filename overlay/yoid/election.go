@@ -40,6 +40,11 @@ type electionState struct {
 }
 
 func (n *node) stand(speakNow bool) {
+	if (n.oneWay || n.config.assigned) && !n.leaving {
+		// Nobody could hear the one, and nobody could beat the other.
+		n.becomeHead()
+		return
+	}
 	n.electionState = electionState{frozenAge: n.ownStanding().says.Age}
 	n.role, n.pings, n.dirty = candidate, 0, true
 	if n.stop(&n.pingTimer); speakNow {
@@ -75,7 +80,7 @@ func (n *node) onCandidate(other standing) {
 	if n.role == foot {
 		n.stand(false)
 	}
-	if slices.Contains(n.disqualified, other.ID) || !other.outranks(n.ownStanding()) {
+	if n.role == head || slices.Contains(n.disqualified, other.ID) || !other.outranks(n.ownStanding()) {
 		return
 	}
 	n.ownRun = run{}

@@ -13,7 +13,9 @@ import (
 const pingsForDeath = 4
 
 type footState struct {
-	headHeard, followedAt time.Duration
+	headHeard time.Duration
+	// admittedBy is the link on which the head has answered our attaching.
+	admittedBy *link
 	// headParent and headsChildren are what a successor would take over.
 	headParent    wire.Member
 	headsChildren []wire.Member
@@ -37,6 +39,13 @@ func (n *node) shortWait() time.Duration { return n.between(n.shortTimer, 2*n.sh
 
 func (n *node) headIsLeaving() bool { return n.head.has(wire.WillQuit | wire.Quitting) }
 
+// headIsSilent allows for the gap that a head leaves between identical announcements.
+func (n *node) headIsSilent() bool {
+	return n.pings > 0 && n.now-n.pingingSince > n.announceGap+2*n.shortTimer
+}
+
+func (n *node) isAdmitted() bool { return n.admittedBy != nil && n.admittedBy == n.first(toHead) }
+
 func (n *node) heldDown() bool {
 	return n.isFoot() && !n.headIsLeaving() && n.now-n.headHeard < n.holdDown
 }
@@ -57,8 +66,12 @@ func (n *node) notePing() {
 	if n.pings++; n.pings == 1 {
 		n.pingingSince = n.now
 	}
+	if n.pingTimer.Running() && n.headIsDead() {
+		// A procession of newcomers must not put the election off.
+		return
+	}
 	n.after(&n.pingTimer, n.shortWait(), func() {
-		if n.pings >= pingsForDeath && n.now-n.pingingSince >= n.electionTime && !n.heldDown() {
+		if n.headIsDead() {
 			n.stand(true)
 		} else {
 			n.pingHead()
@@ -66,12 +79,15 @@ func (n *node) notePing() {
 	})
 }
 
-// hearHead is called for every frame from the head.
+func (n *node) headIsDead() bool {
+	return n.pings >= pingsForDeath && n.now-n.pingingSince >= n.electionTime && !n.heldDown()
+}
+
+// hearHead takes no comfort from one that is leaving or has stepped down, though it still relays frames.
 func (n *node) hearHead() {
-	if n.headHeard, n.pings = n.now, 0; n.pingTimer != nil {
+	if !n.headIsLeaving() {
+		n.headHeard, n.pings = n.now, 0
 		n.stop(&n.pingTimer)
-	}
-	if n.role == candidate && !n.headIsLeaving() {
 		n.withdraw()
 	}
 }
@@ -102,34 +118,31 @@ func (n *node) onHeadsAnnouncement(in *incoming, other standing) {
 	}
 	n.head, n.headParent, n.oneWay, n.byLAN = other, in.HeadParent, other.has(wire.OneWay), other.says.Transport == wire.NextCluster
 	n.setTTL(other.says.TTL)
-	if n.hearHead(); n.headIsLeaving() && n.role == foot {
+	n.hearHead()
+	if n.takePairs(in.Pairs); n.headIsLeaving() && n.role == foot {
+		n.prolongHandover()
 		n.stand(false)
 	}
-	n.takePairs(in.Pairs)
 }
 
 // followHead makes us a foot. The tree's links stay until tendFoot finds them of no more use.
 func (n *node) followHead(next standing) {
-	wasHead := n.role == head
 	n.withdraw()
 	n.stepDown()
-	if old := n.first(toHead); old != nil {
-		n.dropLink(old)
-		n.lose(old.conn)
-	}
+	n.leaveHead()
 	if !n.isFoot() {
 		for _, l := range n.all(toMesh) {
 			n.destroy(l)
 		}
 	}
-	n.head, n.followedAt, n.headHeard, n.headsChildren = next, n.now, n.now, nil
+	n.head, n.headHeard, n.headsChildren = next, n.now, nil
 	n.abandonPursuit()
 	n.resign()
 	n.stop(&n.attachRest)
 	n.after(&n.partTimer, 2*n.queryWait, func() {})
 	n.watchHead()
 	n.startLongCount()
-	if n.startShortCount(); wasHead && n.handingOver {
+	if n.startShortCount(); n.handingOver {
 		n.handOver()
 	}
 }
@@ -143,19 +156,21 @@ func (n *node) tendFoot() {
 	case parent == toTheHead:
 		// On one connection, the head reads the Quit and what follows it together.
 		n.quitParent()
-		n.attach(parent.conn)
+		// Its datagrams will bear the old link's codes until it has.
+		n.attach(parent.conn).theirs = parent.theirs
 		return
-	case toTheHead.is(toHead) && !toTheHead.syncTimer.Running() && headIsPlaced:
+	case n.isAdmitted() && headIsPlaced:
 		n.part(parent, moveTerms{})
 		n.path, n.pathChanged, n.evicted = nil, true, false
 	}
 	if (toTheHead == nil || toTheHead.kind == toMesh) && !n.attachRest.Running() && !n.headIsLeaving() {
-		n.attach(n.dial(n.head.Member))
+		// A Join that we have abandoned must not overtake this, so both use one connection.
+		n.attach(n.connTo(n.head.Member))
 	}
 }
 
 // attach is a Cluster Announce by stream, and then a Sync.
-func (n *node) attach(c *conn) {
+func (n *node) attach(c *conn) *link {
 	n.after(&n.attachRest, n.queryWait, func() {})
 	l := n.addLink(toHead, n.head.Member, n.head.flags, c)
 	// Head pings do the work of ordinary ones.
@@ -163,13 +178,10 @@ func (n *node) attach(c *conn) {
 	n.sendOn(c, n.announcement(0))
 	n.startSync(l)
 	n.noteAttached()
+	return l
 }
 
 func (n *node) onFootsAnnouncement(other standing) {
-	if other.ID == n.head.ID {
-		// It has stepped down, so any head will do.
-		n.head.says.Flags |= wire.WillQuit
-	}
 	if other.has(wire.Quitting) {
 		n.startShortCount()
 		return
@@ -187,7 +199,7 @@ func (n *node) onFootsAnnouncement(other standing) {
 
 // isSpokenFor reports whether two feet have said all that our announcement would.
 func (n *node) isSpokenFor(c *footCount, other standing) bool {
-	covers := len(other.says.Transports) > 1 && slices.Contains(other.says.Transports, byte(wire.NextCluster))
+	covers := other.speaksLAN() && slices.Contains(other.says.Transports, byte(wire.NextFrames))
 	if !c.timer.Running() || !covers || slices.ContainsFunc(c.heard, func(s standing) bool { return s.ID == other.ID }) {
 		return false
 	}
@@ -215,8 +227,13 @@ func (n *node) stopBeingFoot() {
 	for _, t := range []**timer{&n.pingTimer, &n.silenceTimer, &n.longCount.timer, &n.shortCount.timer} {
 		n.stop(t)
 	}
-	if n.head, n.pings = (standing{}), 0; n.first(toHead) != nil {
-		old := n.first(toHead)
+	n.head, n.pings = standing{}, 0
+	n.leaveHead()
+}
+
+func (n *node) leaveHead() {
+	n.admittedBy = nil
+	if old := n.first(toHead); old != nil {
 		n.dropLink(old)
 		n.lose(old.conn)
 	}

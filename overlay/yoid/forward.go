@@ -19,12 +19,9 @@ func (n *node) receiveFrame(in *arrival) {
 	if from != nil {
 		from.conn.hear(n.now)
 	}
-	if in.from.ID == n.head.ID {
-		n.hearHead()
-	}
 	if in.lan {
+		n.hearOnLAN(in, from)
 		from = n.lanLink
-		n.noteLANReadiness(in)
 	}
 	if !n.decodeSource(in, from) || !n.countHop(in) {
 		return

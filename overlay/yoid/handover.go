@@ -2,6 +2,7 @@ package yoid
 
 import (
 	"slices"
+	"time"
 
 	"github.com/st2-net/st2/overlay/yoid/internal/wire"
 )
@@ -22,25 +23,39 @@ type handoverState struct {
 	// handingOver is set while a head that leaves keeps its place for a successor.
 	handingOver   bool
 	handoverTimer *timer
+	// footSeen is when a head that is handing over last had a foot.
+	footSeen time.Duration
 }
 
 // startHandover needs no successor if the cluster has no place in the tree to lose.
 func (n *node) startHandover() {
 	if n.hasFeet() && (n.parent() != nil || n.hasChildren()) {
 		n.handingOver = true
-		n.after(&n.handoverTimer, 2*n.electionTime+n.queryWait, func() { n.handingOver = false })
+		n.prolongHandover()
+	}
+}
+
+// prolongHandover allows for an election whose favorite drops out at the last moment.
+func (n *node) prolongHandover() {
+	if n.handingOver {
+		n.after(&n.handoverTimer, 3*n.electionTime+n.queryWait, func() { n.handingOver = false })
 	}
 }
 
 func (n *node) tendHandover() {
-	if n.handingOver && (n.role == head && !n.hasFeet() && !n.othersAreElecting() || n.role != head && n.parent() == nil) {
-		n.handingOver, n.dirty = false, true
+	if !n.handingOver {
+		return
 	}
-}
-
-// othersAreElecting covers the moment in which the winner has left us, and we are yet to hear it.
-func (n *node) othersAreElecting() bool {
-	return n.saidAt+n.announceGap > n.now && n.said.own&wire.WillQuit != 0
+	if n.hasFeet() {
+		n.footSeen = n.now
+	}
+	// The winner closes its link a moment before we hear that it has won.
+	deserted := n.role == head && n.now-n.footSeen >= n.announceGap
+	relieved := n.role != head && (n.parent() == nil || n.headParent.Known() && n.headParent.ID != n.parent().ID)
+	if deserted || relieved {
+		n.handingOver, n.dirty = false, true
+		n.stop(&n.handoverTimer)
+	}
 }
 
 // handOver follows the election. The ping's reply shows that the parent has read the Quit.
@@ -50,7 +65,7 @@ func (n *node) handOver() {
 		n.announce(wire.Quitting)
 		return
 	}
-	n.after(&n.handoverTimer, 3*n.queryWait, func() { n.handingOver = false })
+	n.after(&n.handoverTimer, n.electionTime+3*n.queryWait, func() { n.handingOver = false })
 	n.sendOn(parent.conn, &wire.Message{Type: wire.Quit, Subtype: wire.QuitReplaced, Authorized: n.head.Member})
 	n.askOn(parent.conn, &wire.Message{Type: wire.Information, Wants: new(wire.Items)}, n.queryWait, func(*incoming) { n.announce(wire.Quitting) })
 }
@@ -59,7 +74,9 @@ func (n *node) planSuccession() {
 	s := &succession{former: n.head.Member, parent: n.headParent, children: n.headsChildren}
 	s.graceful = n.head.has(wire.WillQuit) && !n.head.has(wire.Quitting) && n.first(toHead) != nil
 	if n.succession = s; s.graceful {
-		n.restFor(n.queryWait)
+		if s.parent.Known() && !n.oneWay {
+			n.restFor(n.queryWait)
+		}
 		return
 	}
 	n.noteDown(s.former.ID)
@@ -78,13 +95,27 @@ func (n *node) onPredecessorsQuit(id wire.ID) {
 func (n *node) succeed() {
 	s := n.succession
 	if s.tried, n.dirty, n.leads = true, true, slices.Concat([]wire.Member{s.parent}, s.children); !s.parent.Known() {
+		if s.graceful && n.isTransit() && !n.oneWay {
+			// The former head was root, and its children will come to us.
+			n.becomeRoot()
+		}
 		return
 	}
 	terms := moveTerms{claim: s.former, emergency: !s.graceful}
-	if s.graceful {
+	if s.graceful && !n.oneWay {
 		terms.replace = s.former
 	}
 	n.moveTo(&report{Member: s.parent, rtt: wire.UnknownRTT}, terms, func(outcome) {})
+}
+
+// retire is the parent's part. What the former head has relayed is on its way to us until
+// it reads the Quit, and its successor relays nothing before then.
+func (n *node) retire(l *link) {
+	l.kind, l.full, l.room = toReplaced, false, wire.Capacity{}
+	n.requeue(l, nil)
+	n.forgetRoutes(l)
+	n.sendOn(l.conn, &wire.Message{Type: wire.Quit, Subtype: wire.QuitCompleted})
+	n.after(&l.timer, n.queryWait, func() { n.dropLink(l) })
 }
 
 // tendSuccession offers us to the former head's children, once we have a place.
@@ -102,7 +133,7 @@ func (n *node) tendSuccession() {
 
 // echo repeats to the cluster a message that a later head could use.
 func (n *node) echo(in *incoming) {
-	if n.hasFeet() {
+	if n.hasFeet() && len(n.linkOnly) == 0 {
 		n.echoAs(in.source, in.Message)
 	}
 }
@@ -133,8 +164,9 @@ func (n *node) forgetHeadsChild(id wire.ID) {
 	n.headsChildren = slices.DeleteFunc(n.headsChildren, func(m wire.Member) bool { return m.ID == id })
 }
 
+// noteHeadsChildren takes the head's answer to our attaching.
 func (n *node) noteHeadsChildren(children []wire.Entry) {
-	n.headsChildren = nil
+	n.headsChildren, n.admittedBy = nil, n.first(toHead)
 	for _, e := range children[:min(len(children), maxKnown)] {
 		n.headsChildren = append(n.headsChildren, e.Member)
 	}

@@ -1,6 +1,7 @@
 package yoid
 
 import (
+	"slices"
 	"time"
 
 	"github.com/st2-net/st2/overlay/internal/core"
@@ -30,9 +31,13 @@ type headState struct {
 	// announceTimer is for the next announcement that is due, and inaugural counts down a new head's four.
 	announceTimer *timer
 	inaugural     int
-	// keepLAN runs while a new head waits for the old one's feet to attach.
-	keepLAN    *timer
+	// answering is set while that announcement is one that has been asked for.
+	answering bool
+	// lonelyWait doubles from one announcement to the next while there are no feet.
+	lonelyWait time.Duration
 	countTimer *timer
+	// linkOnly are the feet that do not know the LAN's transport.
+	linkOnly []*link
 	handoverState
 }
 
@@ -40,10 +45,14 @@ func (n *node) becomeHead() {
 	if n.withdraw(); n.isFoot() {
 		n.planSuccession()
 	}
-	if n.stopBeingFoot(); n.byLAN {
-		n.after(&n.keepLAN, 2*n.footShort, func() {})
+	if n.stopBeingFoot(); n.config.assigned {
+		n.setTTL(uint8(max(1, n.config.ownTTL)))
+		n.oneWay = n.config.ownsOneWay
 	}
-	n.role, n.inaugural, n.pairs, n.dirty = head, pingsForDeath, nil, true
+	if n.byLAN = n.othersHeard; n.byLAN {
+		n.stayOnLAN()
+	}
+	n.role, n.inaugural, n.lonelyWait, n.pairs, n.dirty = head, pingsForDeath, 0, nil, true
 	n.announceAsHead()
 	n.countFeet(n.footCheck)
 }
@@ -53,7 +62,9 @@ func (n *node) stepDown() {
 	if n.role != head {
 		return
 	}
-	n.role = foot
+	if n.role = foot; n.hasFeet() || n.byLAN {
+		n.stayOnLAN()
+	}
 	n.stop(&n.announceTimer)
 	n.stop(&n.countTimer)
 	for _, l := range n.all(toFoot) {
@@ -74,27 +85,43 @@ func (n *node) headline() headline {
 }
 
 func (n *node) announceAsHead() {
-	n.said, n.saidAt = n.headline(), n.now
+	n.said, n.saidAt, n.answering, n.inaugural = n.headline(), n.now, false, max(0, n.inaugural-1)
 	n.announce(0)
 	n.judgePairs(len(n.listedPairs()))
-	wait := n.between(n.lonelyPeriod*9/10, n.lonelyPeriod*11/10)
-	if n.inaugural = max(0, n.inaugural-1); n.inaugural > 0 {
-		wait = n.shortWait()
-	} else if n.config.assigned || n.handingOver {
-		// An assigned head may be beyond the reach of a newcomer's ping.
-		wait = n.announceGap
-	}
-	n.after(&n.announceTimer, wait, n.announceAsHead)
+	n.after(&n.announceTimer, n.nextAnnouncement(), n.announceAsHead)
 }
 
-// answerMember announces at once, or when the gap between identical announcements is over.
+func (n *node) nextAnnouncement() time.Duration {
+	wait := n.lonelyPeriod
+	switch {
+	case n.inaugural > 0:
+		return n.shortWait()
+	case n.config.assigned || n.ttl > 1 || n.handingOver:
+		// The first two may be beyond the reach of a newcomer's ping.
+		return n.announceGap
+	case n.hasFeet():
+		n.lonelyWait = 0
+	case n.othersHeard:
+		// There was company, so the LAN may only be out of order.
+		n.lonelyWait = min(2*max(n.lonelyWait, n.announceGap), wait)
+		wait = n.lonelyWait
+	}
+	return n.between(wait*9/10, wait*11/10)
+}
+
 func (n *node) answerMember(other standing) {
 	if other.has(wire.Quitting) {
 		n.dropPairsOf(other.ID)
 		n.countFeet(2 * n.footShort)
 		n.onPredecessorsQuit(other.ID)
 	}
-	if n.inaugural == 0 {
+	n.announceSoon()
+}
+
+// announceSoon announces at once, or when the gap between identical announcements is over.
+func (n *node) announceSoon() {
+	if n.inaugural == 0 && !n.answering {
+		n.answering = true
 		n.after(&n.announceTimer, max(0, n.saidAt+n.announceGap-n.now), n.announceAsHead)
 	}
 }
@@ -125,21 +152,36 @@ func (n *node) onAttach(in *incoming, other standing) {
 		n.lose(in.conn)
 	default:
 		l := n.addLink(toFoot, in.source, in.Flags, in.conn)
+		if !other.speaksLAN() {
+			n.linkOnly = append(n.linkOnly, l)
+		}
 		n.startSync(l)
 		n.sendOn(l.conn, n.describe(wire.WantTransits|wire.WantStubs, l))
+		// The list of mesh links has it tell us of its own.
+		n.announceSoon()
 	}
 }
 
-// tendHead uses the LAN for two feet or more, and the link for one.
+// wantsLAN chooses the transport: the group for two feet or more, and the link for one.
+func (n *node) wantsLAN(feet []*link) bool {
+	// A foot above us has no other link to us until we have quit it.
+	if slices.ContainsFunc(n.links, func(l *link) bool { return (l.kind == toParent || l.kind == toFormer) && l.flags&wire.Foot != 0 }) && n.othersHeard {
+		n.stayOnLAN()
+	}
+	n.linkOnly = slices.DeleteFunc(n.linkOnly, func(l *link) bool { return !slices.Contains(feet, l) })
+	return len(n.linkOnly) == 0 && (len(feet) > 1 || n.handingOver || n.keepLAN.Running())
+}
+
 func (n *node) tendHead() {
 	feet := n.all(toFoot)
-	byLAN := len(feet) > 1 || n.byLAN && n.keepLAN.Running()
+	byLAN := n.wantsLAN(feet)
 	for _, l := range feet {
 		if byLAN != n.byLAN {
 			n.startSync(l)
 		}
-		// The LAN's copy costs the same for any number, but a lone foot's link is watched like a child's.
-		l.conn.quiet = byLAN
+		// The LAN's copy costs the same for any number. But a lone foot's link is watched
+		// like a child's, and so is that of a foot that holds the others up.
+		l.conn.quiet = byLAN && !l.conn.theyAreFull
 	}
 	n.byLAN = byLAN
 	n.tendPairs()

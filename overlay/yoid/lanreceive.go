@@ -3,6 +3,7 @@ package yoid
 import (
 	"bytes"
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -14,9 +15,11 @@ import (
 
 const (
 	// maxNack is the most pieces that one NACK asks for, and nacksAtOnce how many runs of them are asked for together.
-	maxNack, nacksAtOnce = 256, 8
+	maxNack, nacksAtOnce = 256, 64
 	// maxEarly bounds the pieces, of all senders, that wait for an earlier one.
 	maxEarly = 8192
+	// mostHeld is as many pieces as any sender can be set to keep.
+	mostHeld = 1 << 16
 	// longestFrame has the longest header too.
 	longestFrame = wire.MaxData + 4*255
 
@@ -29,16 +32,25 @@ type lanSender struct {
 	heard time.Duration
 	// next is the first piece that we lack, and last the highest that we know was sent.
 	next, last uint32
-	early      map[uint32]wire.Packet
+	// unasked is the first piece that no NACK has dealt with.
+	unasked uint32
+	early   map[uint32]wire.Packet
 	// partial is the frame so far, and nil until a first piece has come.
 	partial []byte
-	tries   int
-	timer   *timer
+	// tries counts the NACKs that have been repeated for next.
+	tries                int
+	askTimer, retryTimer *timer
 }
 
 type lanReceiver struct {
-	senders    []*lanSender
-	earlyCount int
+	senders     map[wire.ID]*lanSender
+	packetHeard time.Duration
+	earlyCount  int
+	// behind pauses the senders before they forget a piece that we still need.
+	behind bool
+	// broken are the senders whose frames we may have missed since the last Sync.
+	broken      []wire.ID
+	replayTimer *timer
 }
 
 // ahead compares piece numbers, which wrap.
@@ -52,11 +64,15 @@ func (n *node) receivePacket(from wire.Member, p wire.Packet) {
 		n.onNack(p)
 		return
 	}
+	if held := p.Number + 1 - p.Oldest; held > mostHeld {
+		n.tally.Drop(core.Malformed)
+		return
+	}
 	s := n.senderOf(from, p)
-	if s.heard = n.now; ahead(p.Number, s.last) > 0 {
+	if s.heard, n.packetHeard = n.now, n.now; ahead(p.Number, s.last) > 0 {
 		s.last = p.Number
 	}
-	if ahead(p.Oldest, s.next) > 0 && ahead(s.last+1, p.Oldest) >= 0 {
+	if ahead(p.Oldest, s.next) > 0 {
 		n.giveUpUntil(s, p.Oldest)
 	}
 	if _, have := s.early[p.Number]; p.Kind == wire.Piece && p.Number == s.next {
@@ -71,13 +87,13 @@ func (n *node) receivePacket(from wire.Member, p wire.Packet) {
 // senderOf starts a newcomer at the present. But senders never fall silent, so one that
 // is new to a member who has been listening is new altogether, and is taken from its start.
 func (n *node) senderOf(from wire.Member, p wire.Packet) *lanSender {
-	if i := slices.IndexFunc(n.senders, func(s *lanSender) bool { return s.ID == from.ID }); i >= 0 {
-		return n.senders[i]
+	if s := n.senders[from.ID]; s != nil {
+		return s
 	}
-	if len(n.senders) >= maxNoted {
-		idle := slices.MinFunc(n.senders, func(a, b *lanSender) int { return cmp.Compare(a.heard, b.heard) })
-		n.stop(&idle.timer)
-		n.senders, n.earlyCount = slices.DeleteFunc(n.senders, func(s *lanSender) bool { return s == idle }), n.earlyCount-len(idle.early)
+	if n.senders == nil {
+		n.senders = map[wire.ID]*lanSender{}
+	} else if len(n.senders) > maxFeet {
+		n.forgetIdlestSender()
 	}
 	s := &lanSender{Member: from, next: p.Number, last: p.Number, early: map[uint32]wire.Packet{}}
 	if n.now-n.listeningSince > 2*n.lastBeat && p.Oldest == 1 && p.Number <= maxNack {
@@ -85,8 +101,20 @@ func (n *node) senderOf(from wire.Member, p wire.Packet) *lanSender {
 	} else if p.Kind == wire.Heartbeat {
 		s.next++
 	}
-	n.senders = append(n.senders, s)
+	if s.unasked, n.senders[s.ID] = s.next, s; s.next != 1 {
+		n.replayLater(s.ID)
+	}
 	return s
+}
+
+func (n *node) forgetIdlestSender() {
+	idle := slices.MinFunc(slices.Collect(maps.Values(n.senders)), func(a, b *lanSender) int {
+		return cmp.Or(cmp.Compare(a.heard, b.heard), a.Compare(b.ID))
+	})
+	n.stop(&idle.askTimer)
+	n.stop(&idle.retryTimer)
+	n.earlyCount -= len(idle.early)
+	delete(n.senders, idle.ID)
 }
 
 func (n *node) takePiece(s *lanSender, p wire.Packet) {
@@ -110,29 +138,54 @@ func (n *node) takeEarly(s *lanSender) {
 		n.earlyCount--
 		n.takePiece(s, p)
 	}
-	if ahead(s.last, s.next) < 0 {
-		n.stop(&s.timer)
-	} else if !s.timer.Running() {
+	if behind := n.earlyCount > n.packetsHeld/4; behind != n.behind {
+		n.behind, n.congested = behind, true
+	}
+	if ahead(s.next, s.unasked) > 0 {
+		s.unasked = s.next
+	}
+	switch {
+	case ahead(s.last, s.next) < 0:
+		n.stop(&s.askTimer)
+		n.stop(&s.retryTimer)
+	case ahead(s.last, s.unasked) >= 0 && !s.askTimer.Running():
 		// Another receiver may ask first, and the repair serves all.
-		n.after(&s.timer, n.between(n.nackDelay, 5*n.nackDelay), func() { n.nack(s) })
+		n.after(&s.askTimer, n.between(n.nackDelay, 5*n.nackDelay), func() { n.askFirstTime(s) })
 	}
 }
 
-func (n *node) nack(s *lanSender) {
+// askFirstTime does not wait on the repair of earlier gaps, or loss would cap the rate.
+func (n *node) askFirstTime(s *lanSender) {
+	if s.unasked = n.nack(s, s.unasked); !s.retryTimer.Running() {
+		n.after(&s.retryTimer, n.nackRetry, func() { n.askAgain(s) })
+	}
+	n.takeEarly(s)
+}
+
+func (n *node) askAgain(s *lanSender) {
 	if s.tries++; s.tries > n.nackTries {
-		n.giveUpUntil(s, s.next+s.runFrom(s.next, n.packetsHeld))
-		n.takeEarly(s)
-		return
+		n.giveUpUntil(s, s.next+s.runFrom(s.next, mostHeld))
+	} else {
+		n.nack(s, s.next)
 	}
-	end := s.next + uint32(min(int(ahead(s.last, s.next))+1, n.packetsHeld))
-	for at, asked := s.next, 0; ahead(end, at) > 0 && asked < nacksAtOnce; at++ {
-		if count := s.runFrom(at, maxNack); count > 0 {
+	n.after(&s.retryTimer, n.nackRetry, func() { n.askAgain(s) })
+	n.takeEarly(s)
+}
+
+// nack asks for the pieces that are missing from one on, and returns where it stopped.
+func (n *node) nack(s *lanSender, at uint32) uint32 {
+	for asked := 0; ahead(s.last, at) >= 0 && asked < nacksAtOnce; {
+		count := s.runFrom(at, maxNack)
+		if count > 0 {
 			n.scratch = wire.Packet{Kind: wire.Nack, Number: at, Missing: uint16(count)}.Append(n.appendHop(wire.NextCluster, s.IDP))
-			n.env.Out.Send(n.endpoint(s.Name, s.UDP), n.scratch)
-			at, asked, n.tally.Control = at+count-1, asked+1, n.tally.Control+1
+			if to := n.endpoint(s.Name, s.UDP); to.IsValid() {
+				n.env.Out.Send(to, n.scratch)
+			}
+			asked, n.tally.Control = asked+1, n.tally.Control+1
 		}
+		at += max(count, 1)
 	}
-	n.after(&s.timer, n.nackRetry, func() { n.nack(s) })
+	return at
 }
 
 // runFrom counts the missing pieces in a row.
@@ -156,9 +209,41 @@ func (n *node) giveUpUntil(s *lanSender, resume uint32) {
 			n.earlyCount--
 		}
 	}
-	if l := n.first(toHead); l != nil {
+	if l := n.replayLink(s.ID); l != nil {
 		n.startSync(l)
-	} else if l := n.link(s.ID); l.is(toFoot) {
-		n.startSync(l)
+	}
+	n.replayLater(s.ID)
+}
+
+func (n *node) replayLink(sender wire.ID) *link {
+	if l := n.link(sender); l.is(toFoot) {
+		return l
+	}
+	return n.first(toHead)
+}
+
+// replayLater has a Sync follow once the head, which may lack the same pieces, has had
+// time for its own repairs. It also covers what a Sync that is under way came too early for.
+func (n *node) replayLater(sender wire.ID) {
+	if !slices.Contains(n.broken, sender) && len(n.broken) <= maxFeet {
+		n.broken = append(n.broken, sender)
+	}
+	if !n.replayTimer.Running() {
+		n.after(&n.replayTimer, time.Duration(n.nackTries+2)*n.nackRetry, n.replayBroken)
+	}
+}
+
+func (n *node) replayBroken() {
+	broken, started := n.broken, map[*link]bool{}
+	n.broken = nil
+	for _, sender := range broken {
+		switch l := n.replayLink(sender); {
+		case l == nil || started[l]:
+		case l.syncTimer.Running():
+			n.replayLater(sender)
+		default:
+			started[l] = true
+			n.startSync(l)
+		}
 	}
 }

@@ -120,7 +120,8 @@ func (n *node) noteLANReadiness(in *arrival) {
 
 // tellLANReadiness repeats a cleared flag, since the others forget it.
 func (n *node) tellLANReadiness() {
-	full := n.usesLAN() && !n.isReadyFor(n.lanLink)
+	hearsStreams := n.usesLAN() || n.maySendOnLAN() && len(n.senders) > 0 && n.now-n.packetHeard < n.dead
+	full := hearsStreams && (n.behind || !n.isReadyFor(n.lanLink))
 	if full != n.lanFull || full && n.now-n.lanFullSaid >= n.ping {
 		n.lanFull, n.lanFullSaid = full, n.now
 		f := n.controlFrame(nil)

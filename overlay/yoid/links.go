@@ -19,6 +19,8 @@ const (
 	toMesh
 	toHead
 	toFoot
+	// toReplaced is a head whose successor has taken its place as our child. We only listen to it.
+	toReplaced
 	// toLAN is the cluster's group, which has no member and no connection.
 	toLAN
 )

@@ -59,9 +59,9 @@ func (n *node) waitingFor() string {
 	switch placed := n.root || n.parent() != nil; {
 	case n.leaving:
 		return "leaving"
-	case n.isFoot() && (n.role == candidate || n.first(toHead) == nil || n.pingTimer.Running() && n.pings > 2):
+	case n.isFoot() && (n.role == candidate || n.headIsLeaving() || n.headIsSilent()):
 		return "the cluster's head is silent or leaving"
-	case n.isFoot() && (placed || n.hasChildren() || n.parting != nil):
+	case n.isFoot() && (placed || n.hasChildren() || n.parting != nil || !n.isAdmitted()):
 		return "moving from the tree to the cluster"
 	case n.isFoot():
 		return ""
