@@ -2,10 +2,7 @@
 // scheduled event to the next, so hours take milliseconds and runs repeat exactly.
 package simclock
 
-import (
-	"container/heap"
-	"time"
-)
+import "time"
 
 // Clock runs events in order of time, and those of one time in the order they
 // were scheduled. The zero Clock reads 0.
@@ -21,7 +18,7 @@ func (c *Clock) Now() time.Duration { return c.now }
 // After schedules run for when wait has passed.
 func (c *Clock) After(wait time.Duration, run func()) {
 	c.count++
-	heap.Push(&c.events, event{c.now + max(0, wait), c.count, run})
+	c.events.push(event{c.now + max(0, wait), c.count, run})
 }
 
 // Run lets d pass.
@@ -35,7 +32,7 @@ func (c *Clock) RunUntil(limit time.Duration, done func() bool) bool {
 			c.now = end
 			return false
 		}
-		next := heap.Pop(&c.events).(event)
+		next := c.events.pop()
 		c.now = next.at
 		next.run()
 	}
@@ -48,19 +45,35 @@ type event struct {
 	run   func()
 }
 
-type queue []event
-
-func (q queue) Len() int      { return len(q) }
-func (q queue) Swap(i, j int) { q[i], q[j] = q[j], q[i] }
-func (q *queue) Push(e any)   { *q = append(*q, e.(event)) }
-
-func (q queue) Less(i, j int) bool {
-	return q[i].at < q[j].at || q[i].at == q[j].at && q[i].order < q[j].order
+func (e *event) before(other *event) bool {
+	return e.at < other.at || e.at == other.at && e.order < other.order
 }
 
-func (q *queue) Pop() any {
-	last := (*q)[len(*q)-1]
-	(*q)[len(*q)-1] = event{}
-	*q = (*q)[:len(*q)-1]
-	return last
+// queue is a binary heap. container/heap would allocate twice for each event.
+type queue []event
+
+func (q *queue) push(e event) {
+	*q = append(*q, e)
+	h, at := *q, len(*q)-1
+	for ; at > 0 && e.before(&h[(at-1)/2]); at = (at - 1) / 2 {
+		h[at] = h[(at-1)/2]
+	}
+	h[at] = e
+}
+
+func (q *queue) pop() event {
+	h, size, at := *q, len(*q)-1, 0
+	first, last := h[0], h[size]
+	for child := 1; child < size; at, child = child, 2*child+1 {
+		if child+1 < size && h[child+1].before(&h[child]) {
+			child++
+		}
+		if !h[child].before(&last) {
+			break
+		}
+		h[at] = h[child]
+	}
+	h[at] = last
+	h[size], *q = event{}, h[:size]
+	return first
 }

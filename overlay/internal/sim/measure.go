@@ -26,6 +26,10 @@ type Reach struct {
 	MaxHops  int
 	// Stretch is the mean, over the receivers, of the delay divided by that of a unicast.
 	Stretch float64
+	// Delay is the mean over the receivers, and Direct what that would be by unicast.
+	Delay, Direct time.Duration
+	// Link is the mean delay of the last hop, and so of the tree's links. It needs datagrams.
+	Link time.Duration
 }
 
 // Spread multicasts from root and waits. It fails unless every other member gets
@@ -54,6 +58,11 @@ func (n *Network) Spread(root *Host, members []*Host, wait time.Duration) (r Rea
 		r.MeanHops += float64(got[0].Hops) / others
 		r.MaxHops = max(r.MaxHops, got[0].Hops)
 		r.Stretch += float64(got[0].At-sent) / float64(n.Delay(root, h)) / others
+		r.Delay += (got[0].At - sent) / time.Duration(others)
+		r.Direct += n.Delay(root, h) / time.Duration(others)
+		if by := got[0].By; by != nil {
+			r.Link += n.Delay(by, h) / time.Duration(others)
+		}
 	}
 	return r, nil
 }

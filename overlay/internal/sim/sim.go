@@ -40,8 +40,12 @@ type Network struct {
 	refusing map[netip.AddrPort]*Host
 	lastConn core.Conn
 	// hops is how many datagrams in a row led to the call that is running.
-	hops    int
+	hops int
+	// sender is that of the datagram that is being received.
+	sender  *Host
 	scratch []byte
+	// landed are free for reuse, so that a unicast allocates nothing.
+	landed []*flight
 }
 
 // A datagram reaches all of a group at once, which keeps large groups cheap.
@@ -89,6 +93,8 @@ type Delivery struct {
 	overlay.Message
 	At   time.Duration
 	Hops int
+	// By is the host whose datagram brought it, if one did.
+	By *Host
 }
 
 // Add starts a machine at a new endpoint, which is greater than all before it. It
@@ -168,11 +174,12 @@ func (h *Host) expire(now time.Duration) {
 type output struct{ *Host }
 
 func (o output) Deliver(from overlay.Address, payload []byte) {
-	message := overlay.Message{From: from, Payload: slices.Clone(payload), Lost: o.lost}
+	message := overlay.Message{From: from, Lost: o.lost}
 	if o.lost = 0; o.network.Forgetful {
 		return
 	}
-	o.Delivered = append(o.Delivered, Delivery{message, o.network.Now(), o.network.hops})
+	message.Payload = slices.Clone(payload)
+	o.Delivered = append(o.Delivered, Delivery{message, o.network.Now(), o.network.hops, o.network.sender})
 }
 
 func (o output) Send(to netip.AddrPort, packet []byte) {
@@ -182,10 +189,12 @@ func (o output) Send(to netip.AddrPort, packet []byte) {
 	if n.Watch != nil && !n.Watch(from, to, packet) {
 		return
 	}
-	packet, hops := slices.Clone(packet), n.hops+1
 	if receiver := n.hosts[to]; receiver != nil {
-		n.After(n.Delay(from, receiver), func() { n.arrive(from, receiver, hops, false, packet) })
+		f := n.newFlight()
+		f.from, f.to, f.hops, f.packet = from, receiver, n.hops+1, append(f.packet[:0], packet...)
+		n.After(n.Delay(from, receiver), f.land)
 	} else if to.Addr().IsMulticast() {
+		packet, hops := slices.Clone(packet), n.hops+1
 		n.After(groupDelay, func() {
 			for _, receiver := range n.groups[to] {
 				if receiver.LAN == from.LAN || from.TTL > 1 {
@@ -197,12 +206,33 @@ func (o output) Send(to netip.AddrPort, packet []byte) {
 	}
 }
 
+// flight is a unicast datagram on its way.
+type flight struct {
+	from, to *Host
+	hops     int
+	packet   []byte
+	land     func()
+}
+
+func (n *Network) newFlight() (f *flight) {
+	if last := len(n.landed) - 1; last >= 0 {
+		f, n.landed = n.landed[last], n.landed[:last]
+		return f
+	}
+	f = &flight{}
+	f.land = func() {
+		n.arrive(f.from, f.to, f.hops, false, f.packet)
+		n.landed = append(n.landed, f)
+	}
+	return f
+}
+
 func (n *Network) arrive(from, to *Host, hops int, grouped bool, packet []byte) {
 	if to.down || from.Side != to.Side || n.Loss > 0 && n.Rand.Float64() < n.Loss {
 		return
 	}
-	n.hops = hops
+	n.hops, n.sender = hops, from
 	to.Machine.Receive(n.Now(), core.Datagram{From: from.Endpoint, Grouped: grouped, Data: packet})
-	n.hops = 0
+	n.hops, n.sender = 0, nil
 	to.arm()
 }
