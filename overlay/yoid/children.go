@@ -162,7 +162,9 @@ func (n *node) tendChildren() {
 	switch shared, _ := n.spare(); {
 	case (n.leaving || n.isFoot()) && !n.handingOver:
 		for _, l := range n.all(toChild) {
-			n.evict(l)
+			if !n.owesLastFrames(l) {
+				n.evict(l)
+			}
 		}
 	case shared >= 0:
 		n.stop(&n.overfull)
@@ -173,11 +175,24 @@ func (n *node) tendChildren() {
 }
 
 func (n *node) shedNewest() {
-	children := n.all(toChild)
+	children := n.sharers()
 	shared, _ := n.spare()
 	for _, l := range children[max(0, len(children)+min(shared, 0)):] {
 		n.evict(l)
 	}
+}
+
+// sharers are the children that count against the fan-out. The oldest stubs have the slots for stubs.
+func (n *node) sharers() (children []*link) {
+	forStubs := n.config.stubSlots
+	for _, l := range n.all(toChild) {
+		if !l.isTransit() && forStubs > 0 {
+			forStubs--
+		} else {
+			children = append(children, l)
+		}
+	}
+	return children
 }
 
 func (n *node) reserved(holder wire.ID) *reservation {

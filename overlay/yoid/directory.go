@@ -137,7 +137,7 @@ func (d *directory) expire() {
 	d.roots, d.members = slices.DeleteFunc(d.roots, stale), slices.DeleteFunc(d.members, stale)
 }
 
-// list makes room by dropping the oldest newcomer. Pairwise knowledge is not displaced.
+// list makes room by dropping the oldest newcomer. Only pairwise knowledge displaces its like.
 func (d *directory) list(next listing) {
 	if i := slices.IndexFunc(d.members, func(l listing) bool { return l.ID == next.ID }); i >= 0 {
 		if d.members[i].conn != nil {
@@ -148,19 +148,25 @@ func (d *directory) list(next listing) {
 	next.at = d.now
 	if d.members = append(d.members, next); len(d.members) > d.listSize {
 		oldest := max(0, slices.IndexFunc(d.members, func(l listing) bool { return l.conn == nil }))
-		d.members = slices.Delete(d.members, oldest, oldest+1)
+		d.unlist(d.members[oldest].ID)
 	}
 	d.probeSoon()
 }
 
-func (d *directory) forget(id wire.ID) {
-	for _, l := range d.members {
-		if l.ID == id && l.conn != nil {
-			d.release(l.conn)
+// unlist closes any connection, which the member would otherwise keep alive.
+func (d *directory) unlist(id wire.ID) {
+	if i := slices.IndexFunc(d.members, func(l listing) bool { return l.ID == id }); i >= 0 {
+		c := d.members[i].conn
+		if d.members = slices.Delete(d.members, i, i+1); c != nil {
+			d.lose(c)
 		}
 	}
-	gone := func(l listing) bool { return l.ID == id }
-	d.members, d.roots = slices.DeleteFunc(d.members, gone), slices.DeleteFunc(d.roots, gone)
+}
+
+// forget is for a member that has gone.
+func (d *directory) forget(id wire.ID) {
+	d.unlist(id)
+	d.roots = slices.DeleteFunc(d.roots, func(l listing) bool { return l.ID == id })
 	d.probeSoon()
 }
 
@@ -195,14 +201,14 @@ func (d *directory) probe() {
 	}
 	m := &wire.Message{Type: wire.Pairwise, Subtype: wire.CreateRendezvous, Lifetime: new(d.pairLife)}
 	d.expect(m, d.queryWait, func(in *incoming) {
-		if in != nil && in.conn != nil && in.Subtype == wire.CreateRendezvous {
-			d.forget(in.source.ID)
+		if in != nil && in.conn != nil && in.Subtype == wire.CreateRendezvous && in.conn.holds == 0 {
+			d.unlist(in.source.ID)
 			d.hold(in.conn)
 			d.list(listing{Member: in.source, conn: in.conn})
 		}
 	})
 	f := d.compose(wire.ID{}, m)
-	f.Delivery, f.DestCode = wire.MeshAnycast, uint16(d.anycastHops)<<8|wire.ToTransits
+	f.Delivery, f.DestCode = wire.MeshAnycast, uint16(min(d.anycastHops, int(d.hops)-1))<<8|wire.ToTransits
 	via := known[d.env.Rand.IntN(len(known))]
 	d.sendDatagram(d.endpoint(via.Name, via.UDP), via.IDP, &f.Frame)
 	d.probeWait = min(2*d.probeWait, d.meshFull)

@@ -65,7 +65,7 @@ func (n *node) flushIntent(m *move) {
 func (n *node) onIntent(in *incoming) {
 	path := in.JoinPath
 	at := slices.IndexFunc(path, func(e wire.Entry) bool { return e.ID == n.self.ID })
-	if at < 1 || path[0].ID != in.source.ID || in.conn == nil || len(path) > 2*maxPath {
+	if at < 1 || path[0].ID != in.source.ID || in.conn == nil || len(path) > 2*maxPath || in.Subtype > wire.IntentFlushBack {
 		return
 	}
 	if in.Subtype != wire.IntentAsk {

@@ -83,8 +83,14 @@ func (n *node) sendJoin(m *move) {
 		Type: wire.Join, Relation: wire.MyProspect, Terms: &wire.JoinTerms{Transit: n.isTransit(), Emergency: m.emergency},
 		Reservation: m.claim, Replacement: m.replace,
 	}
+	c := n.connTo(m.to.Member)
+	if l := n.link(m.to.ID); l.is(toFormer) {
+		// The Quit that we owe it would end the new link, if it came after the Join.
+		c = l.conn
+		n.endParting()
+	}
 	// If the move has ended meanwhile, checkRelation quits a parent that accepts.
-	n.askOn(n.connTo(m.to.Member), join, n.queryWait, func(in *incoming) {
+	n.askOn(c, join, n.queryWait, func(in *incoming) {
 		switch {
 		case n.move != m:
 		case in == nil || in.conn == nil || in.Subtype != wire.JoinAccepted || lists(in.RootPath, n.self.ID):

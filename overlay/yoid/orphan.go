@@ -10,8 +10,12 @@ import (
 
 // Finding a parent: as a newcomer, as an orphan, or when the parent asks (YTMP 8.2, 8.5, 8.6.1).
 
-// A member that finds only others without a parent looks this many times before it is root.
-const adriftTries = 3
+const (
+	// A member that finds only others without a parent looks this many times before it is root.
+	adriftTries = 3
+	// It takes the tree for full when this many searches in a row have heard of no room.
+	roomlessTries = 2
+)
 
 type searchState struct {
 	knowledge
@@ -26,6 +30,7 @@ type searchState struct {
 	fruitless, roomless, loops int
 	// evicted is set from the parent's Anticipated Quit, and stranded while the tree is full.
 	evicted, stranded bool
+	reprieve          *timer
 
 	// server counts round the rendezvous. introduced is set once one has answered.
 	server     int
@@ -136,7 +141,7 @@ func (n *node) findNoParent(s *search) {
 		n.roomless = 0
 	}
 	switch {
-	case n.roomless > 1:
+	case n.roomless >= roomlessTries:
 		n.forceWayIn(s.attached)
 	case len(s.attached) > 0, !n.isTransit(), !n.introduced && !n.attached, s.adrift && n.fruitless < adriftTries:
 		// Most often others have raced us to the room that there was.
@@ -149,7 +154,9 @@ func (n *node) findNoParent(s *search) {
 // forceWayIn handles a tree that is full.
 func (n *node) forceWayIn(attached []*report) {
 	if shared, _ := n.spare(); shared > 0 {
-		n.switchInEmergency(slices.MinFunc(attached, func(a, b *report) int { return cmp.Compare(a.rtt, b.rtt) }))
+		// The nearest may have no child that will give way, so each try takes the next.
+		slices.SortStableFunc(attached, func(a, b *report) int { return cmp.Compare(a.rtt, b.rtt) })
+		n.switchInEmergency(attached[(n.roomless-roomlessTries)%len(attached)])
 		return
 	}
 	// Our children may fit where we do not, and bring room with them.
@@ -161,6 +168,8 @@ func (n *node) forceWayIn(attached []*report) {
 }
 
 func (n *node) onEviction() {
+	// A parent that has not dismissed us by then has room for us after all.
+	n.after(&n.reprieve, n.childrenWait+n.queryWait, func() { n.evicted = false })
 	if !n.evicted {
 		// Siblings spread their moves out. A head has the whole cluster waiting for it.
 		if n.evicted = true; !n.hasFeet() {

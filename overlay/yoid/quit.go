@@ -13,6 +13,7 @@ import (
 
 type quitState struct {
 	leaving, gone bool
+	leftAt        time.Duration
 	// flushUntil ends the wait for queued frames to go. It is 0 until the children have.
 	flushUntil time.Duration
 	flushTimer *timer
@@ -21,7 +22,7 @@ type quitState struct {
 func (n *node) Quit(now time.Duration) {
 	n.event(now, func() {
 		if !n.leaving {
-			n.leaving, n.dirty = true, true
+			n.leaving, n.leftAt, n.dirty = true, n.now, true
 			n.abandonPursuit()
 			n.resign()
 			n.startHandover()
@@ -38,8 +39,21 @@ func (n *node) Stop(now time.Duration) {
 	})
 }
 
+// owesLastFrames keeps a child from being asked to go while we hold frames for it that
+// no member above us could replay.
+func (n *node) owesLastFrames(child *link) bool {
+	return n.leaving && n.parent() == nil && len(child.queue) > 0 && n.now-n.leftAt < n.gapWait
+}
+
 func (n *node) tendQuit() {
-	if !n.leaving || n.handingOver || n.hasChildren() {
+	if !n.leaving {
+		return
+	}
+	// A queue that empties does not call for settle.
+	if !n.flushTimer.Running() {
+		n.after(&n.flushTimer, n.lingerTime/4, func() {})
+	}
+	if n.handingOver || n.hasChildren() {
 		return
 	}
 	if n.flushUntil == 0 {
@@ -48,8 +62,6 @@ func (n *node) tendQuit() {
 	queued := len(n.lanLink.queue) > 0 || n.mayBeAskedToRepair() || slices.ContainsFunc(n.links, func(l *link) bool { return l.kind != toMesh && len(l.queue) > 0 })
 	if !queued || n.now >= n.flushUntil {
 		n.depart()
-	} else if !n.flushTimer.Running() {
-		n.after(&n.flushTimer, n.lingerTime/4, func() {})
 	}
 }
 

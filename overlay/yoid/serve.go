@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/st2-net/st2/overlay/internal/core"
@@ -60,13 +61,15 @@ func Serve(ctx context.Context, c ServerConfig) (*Server, error) {
 		return nil, err
 	case c.Host == "" || len(c.Names) == 0 || slices.Contains(c.Names, ""):
 		return nil, errors.New("a rendezvous needs its host, and the name of each group")
+	case slices.ContainsFunc(c.Names, func(name string) bool { return strings.HasSuffix(strings.ToLower(name), ".rendezvous") }):
+		return nil, errors.New(`a name that ends in ".rendezvous" is kept for the group that joins several rendezvous`)
 	case c.MinBuffer < 0 || c.DiscardAge < 0 || c.DiscardThreshold < 0:
 		return nil, errors.New("a group's buffer size, discard age and discard threshold cannot be negative")
 	case len(c.Servers) > 0 && (c.Host == anyHost || c.Port == 0):
 		return nil, errors.New("several rendezvous need the host and port that the members use")
 	}
 	plan := driver.Plan{Listen: netip.AddrPortFrom(netip.IPv4Unspecified(), c.Port), Servers: c.Servers, Streams: true}
-	if c.Listen.IsValid() {
+	if c.Listen.IsValid() && !c.Listen.IsUnspecified() {
 		plan.Listen, local = netip.AddrPortFrom(c.Listen, c.Port), []netip.Addr{c.Listen}
 	}
 	if len(c.Servers) == 0 && c.Host != anyHost {
