@@ -135,7 +135,7 @@ func (n *node) followHead(next standing) {
 			n.destroy(l)
 		}
 	}
-	n.head, n.headHeard, n.headsChildren = next, n.now, nil
+	n.head, n.headHeard, n.headParent, n.headsChildren = next, n.now, wire.Member{}, nil
 	n.abandonPursuit()
 	n.resign()
 	n.stop(&n.attachRest)
@@ -160,13 +160,18 @@ func (n *node) tendFoot() {
 		n.attach(parent.conn).theirs = parent.theirs
 		return
 	case n.isAdmitted() && headIsPlaced:
-		n.part(parent, moveTerms{})
-		n.path, n.pathChanged, n.evicted = nil, true, false
+		n.leaveTree(parent)
 	}
 	if (toTheHead == nil || toTheHead.kind == toMesh) && !n.attachRest.Running() && !n.headIsLeaving() {
 		// A Join that we have abandoned must not overtake this, so both use one connection.
 		n.attach(n.connTo(n.head.Member))
 	}
+}
+
+// leaveTree still takes what the parent has sent, which the head may not get.
+func (n *node) leaveTree(parent *link) {
+	n.part(parent, moveTerms{})
+	n.path, n.pathChanged, n.evicted = nil, true, false
 }
 
 // attach is a Cluster Announce by stream, and then a Sync.

@@ -49,9 +49,13 @@ func (n *node) tendHandover() {
 	if n.hasFeet() {
 		n.footSeen = n.now
 	}
+	// A successor with another parent may be below our children, who then still need ours.
+	if p := n.parent(); p != nil && n.role != head && n.headParent.Known() && (n.headParent.ID == p.ID || !n.hasChildren()) {
+		n.leaveTree(p)
+	}
 	// The winner closes its link a moment before we hear that it has won.
 	deserted := n.role == head && n.now-n.footSeen >= n.announceGap
-	relieved := n.role != head && (n.parent() == nil || n.headParent.Known() && n.headParent.ID != n.parent().ID)
+	relieved := n.role != head && n.parting == nil && (n.parent() == nil || n.headParent.Known())
 	if deserted || relieved {
 		n.handingOver, n.dirty = false, true
 		n.stop(&n.handoverTimer)
@@ -108,14 +112,13 @@ func (n *node) succeed() {
 	n.moveTo(&report{Member: s.parent, rtt: wire.UnknownRTT}, terms, func(outcome) {})
 }
 
-// retire is the parent's part. What the former head has relayed is on its way to us until
-// it reads the Quit, and its successor relays nothing before then.
+// retire is the parent's part. The former head gets no more, but goes on relaying the
+// cluster's frames until it hears that its successor has been accepted, and then quits.
 func (n *node) retire(l *link) {
 	l.kind, l.full, l.room = toReplaced, false, wire.Capacity{}
 	n.requeue(l, nil)
 	n.forgetRoutes(l)
-	n.sendOn(l.conn, &wire.Message{Type: wire.Quit, Subtype: wire.QuitCompleted})
-	n.after(&l.timer, n.queryWait, func() { n.dropLink(l) })
+	n.after(&l.timer, n.queryWait, func() { n.dismiss(l) })
 }
 
 // tendSuccession offers us to the former head's children, once we have a place.

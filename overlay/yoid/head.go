@@ -114,6 +114,9 @@ func (n *node) answerMember(other standing) {
 		n.dropPairsOf(other.ID)
 		n.countFeet(2 * n.footShort)
 		n.onPredecessorsQuit(other.ID)
+	} else if n.byLAN && !n.link(other.ID).is(toFoot) {
+		// A newcomer has our frames from the moment it listens, and must not lose them again.
+		n.stayOnLAN()
 	}
 	n.announceSoon()
 }

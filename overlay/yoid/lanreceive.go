@@ -96,8 +96,8 @@ func (n *node) senderOf(from wire.Member, p wire.Packet) *lanSender {
 		n.forgetIdlestSender()
 	}
 	s := &lanSender{Member: from, next: p.Number, last: p.Number, early: map[uint32]wire.Packet{}}
-	if n.now-n.listeningSince > 2*n.lastBeat && p.Oldest == 1 && p.Number <= maxNack {
-		s.next = 1
+	if n.now-n.listeningSince > 2*n.lastBeat && p.Number+1-p.Oldest <= maxNack {
+		s.next = p.Oldest
 	} else if p.Kind == wire.Heartbeat {
 		s.next++
 	}

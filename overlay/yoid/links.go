@@ -136,7 +136,7 @@ func (n *node) relationTo(id wire.ID) wire.Relation {
 func (n *node) checkRelation(in *incoming) {
 	l, joining := n.link(in.source.ID), n.move != nil && n.move.to.ID == in.source.ID
 	switch {
-	case in.Type == wire.Quit, in.Type == wire.Pairwise && in.Subtype == wire.Destroy, joining:
+	case in.Type == wire.Quit, in.Type == wire.Pairwise && in.Subtype == wire.Destroy, joining, l.is(toReplaced):
 	case in.Relation == wire.MyParent && !l.is(toChild), in.Relation == wire.MyChild && !l.is(toParent) && !l.is(toFormer):
 		n.sendOn(n.connTo(in.source), &wire.Message{Type: wire.Quit, Subtype: wire.QuitCompleted})
 	case in.Relation == wire.MyMeshNeighbor && l == nil && in.conn != nil:
