@@ -83,6 +83,7 @@ func (n *node) onIntent(in *incoming) {
 		}
 		return
 	case at == len(path)-1:
+		n.expectChild()
 		n.replyByStream(in, &wire.Message{Subtype: wire.IntentAccepted})
 	default:
 		n.passOn(in, n.link(path[at+1].ID))

@@ -55,7 +55,12 @@ type moveState struct {
 	parting *parting
 	// partedAt is when we last quit a parent for another.
 	partedAt time.Duration
+	// courtedUntil is how long a Join may yet follow a check for loops that began or ended with us.
+	courtedUntil time.Duration
 }
+
+// expectChild has us check our own moves as a parent does. An unchecked one would undo the joiner's check.
+func (n *node) expectChild() { n.courtedUntil = n.now + 2*n.queryWait }
 
 // moveTo joins a member, with whichever check for loops the change needs. done is
 // not called from within this call.
@@ -64,7 +69,7 @@ func (n *node) moveTo(to *report, terms moveTerms, done func(outcome)) {
 		n.after(new(*timer), 0, func() { done(blocked) })
 		return
 	}
-	m := &move{moveTerms: terms, to: to, done: done, unchecked: !n.hasChildren()}
+	m := &move{moveTerms: terms, to: to, done: done, unchecked: !n.hasChildren() && n.now >= n.courtedUntil}
 	n.move = m
 	switch path := n.joinPath(to); {
 	case m.unchecked:
@@ -72,7 +77,7 @@ func (n *node) moveTo(to *report, terms moveTerms, done func(outcome)) {
 	case path != nil:
 		n.sendIntent(m, path)
 	default:
-		m.emergency = m.emergency || n.parent() == nil
+		m.emergency = m.emergency || n.parent() == nil && n.hasChildren()
 		n.sendTrace(m)
 	}
 }

@@ -33,6 +33,19 @@ func TestChildlessMembersCannotJoinEachOther(t *testing.T) {
 	g.want("that there was a loop", g.looped, false)
 }
 
+func TestChildlessMemberChecksItsMoveWhileItExpectsAChild(t *testing.T) {
+	for _, court := range []func(*grove){
+		func(g *grove) { g.intend("BRA") },
+		func(g *grove) { g.ask("B", "A", &wire.Message{Type: wire.Trace, Subtype: wire.TraceProspects}) },
+	} {
+		g := plantGrove(t, "R(A B C)", groveConfig(3))
+		court(g)
+		g.notes = nil
+		g.place("A", "C")
+		g.wantHops("the intent", g.queries(wire.Intent, wire.IntentAsk), "A>R")
+	}
+}
+
 func TestMemberCanGoStraightBackToItsFormerParent(t *testing.T) {
 	g := plantGrove(t, "R(A B)", groveConfig(3))
 	g.place("A", "B")

@@ -43,6 +43,9 @@ func (n *node) onTrace(in *incoming) {
 		return
 	}
 	prospects, parent := in.Subtype == wire.TraceProspects, n.parent()
+	if prospects && in.direct {
+		n.expectChild()
+	}
 	if prospects && parent != nil && n.move != nil {
 		// A member without a parent goes first.
 		n.endMove(n.move, blocked)
