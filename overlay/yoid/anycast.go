@@ -70,8 +70,12 @@ func (n *node) stepMesh(f *frame, from *link) bool {
 	if up != nil {
 		others = append(others, up)
 	}
-	// A walk that comes home goes one step further.
-	if len(others) == 0 || f.DestCode>>8 == 0 && f.source.ID != n.self.ID {
+	// A walk that comes home goes further, if only back.
+	home := f.source.ID == n.self.ID
+	if home && len(others) == 0 && from != nil {
+		others = append(others, from)
+	}
+	if len(others) == 0 || f.DestCode>>8 == 0 && !home {
 		return false
 	}
 	n.transmit(others[n.env.Rand.IntN(len(others))], f)

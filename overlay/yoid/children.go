@@ -161,8 +161,9 @@ func (n *node) evict(l *link) {
 func (n *node) tendChildren() {
 	switch shared, _ := n.spare(); {
 	case (n.leaving || n.isFoot()) && !n.handingOver:
+		last := n.keptForLast()
 		for _, l := range n.all(toChild) {
-			if !n.owesLastFrames(l) {
+			if l != last && !n.owesLastFrames(l) {
 				n.evict(l)
 			}
 		}

@@ -108,9 +108,12 @@ func (n *node) encodeSource(l *link, f *frame, out *wire.Frame) {
 	case f.source.ID == n.self.ID && !f.reverse:
 		out.SourceCode, out.Source = wire.HopSender, wire.Binding{}
 	case l.usesCodes() && !f.replay:
-		if c := l.bind(f.source, f.reverse); c.acknowledged {
+		switch c := l.bind(f.source, f.reverse); {
+		case c.Reverse && !f.reverse && f.Delivery == wire.Multicast:
+			// The frame has come a way that is not to be remembered, and the code would teach it.
+		case c.acknowledged:
 			out.SourceCode, out.Source = c.Code, wire.Binding{}
-		} else {
+		default:
 			out.Source = c.Binding
 		}
 	}
@@ -122,10 +125,9 @@ func (n *node) decodeSource(in *arrival, from *link) bool {
 		// Frames go on bringing the option until our answer has got there.
 		old := from.theirs[o.Code]
 		if (old.Binding != o || n.now-old.acknowledgedAt > n.queryWait) && from.store(o, n.now) {
-			n.write(from.conn, &n.controlFrame(&wire.Control{Type: wire.OptionAck, About: wire.Frame{
-				Delivery: in.Delivery, Stream: in.Stream, Protocol: in.Protocol, SourceCode: in.SourceCode, DestCode: in.DestCode,
-				Hops: in.Hops, Sequence: in.Sequence, Source: o,
-			}}).Frame)
+			ack := wire.Control{Type: wire.OptionAck, About: in.Frame}
+			ack.About.Dest = wire.Member{}
+			n.write(from.conn, &n.controlFrame(&ack).Frame)
 		}
 	}
 	if in.SourceCode < wire.FirstCode {

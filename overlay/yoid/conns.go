@@ -11,8 +11,11 @@ import (
 
 const (
 	maxConns = 4096
+	// maxUnsent ends a connection whose peer does not read. Only control frames can add up to it.
+	maxUnsent = 4 << 20
 
 	tooManyConns core.Reason = "too many connections"
+	notTaken     core.Reason = "peer does not read"
 )
 
 // conn is a TCP connection, with the liveness of the member at its far end (YTMP 8.10).
@@ -21,6 +24,8 @@ type conn struct {
 	peer wire.Member
 	// greeted is set once the peer's hop header has come.
 	dialed, greeted, closed bool
+	// choked is set from when a frame would not fit until the connection is closed for it.
+	choked bool
 	// private keeps a connection for the one purpose that ends with it.
 	private bool
 	partial []byte
@@ -75,7 +80,7 @@ func (s *station) dial(to wire.Member) *conn {
 	at := s.endpoint(to.Name, to.TCP)
 	if !at.IsValid() || len(s.conns) >= maxConns {
 		c := &conn{peer: to, rtt: wire.UnknownRTT}
-		s.after(new(*timer), 0, func() { s.lose(c) })
+		s.loseSoon(c)
 		return c
 	}
 	c := s.newConn(s.env.Transport.Dial(at), to.IDP)
@@ -100,14 +105,24 @@ func (s *station) connTo(to wire.Member) *conn {
 }
 
 func (s *station) write(c *conn, f *wire.Frame) {
-	if c.closed {
-		return
+	switch {
+	case c.closed || c.choked:
+	case len(f.Data) > wire.MaxData:
+		s.tally.Drop(tooBig)
+	case s.env.Transport.Queued(c.id) >= maxUnsent:
+		// Our caller may be going through the links, so they must not change yet.
+		c.choked = true
+		s.tally.Drop(notTaken)
+		s.loseSoon(c)
+	default:
+		f.Stream, f.Ready, c.used = true, !c.weAreFull, s.now
+		s.scratch = f.Append(s.scratch[:0])
+		s.count(f)
+		s.env.Transport.Write(c.id, s.scratch)
 	}
-	f.Stream, f.Ready, c.used = true, !c.weAreFull, s.now
-	s.scratch = f.Append(s.scratch[:0])
-	s.count(f)
-	s.env.Transport.Write(c.id, s.scratch)
 }
+
+func (s *station) loseSoon(c *conn) { s.after(new(*timer), 0, func() { s.lose(c) }) }
 
 func (s *station) read(id core.Conn, data []byte) {
 	c := s.conns[id]
@@ -128,6 +143,10 @@ func (s *station) read(id core.Conn, data []byte) {
 		data = data[size:]
 	}
 	c.partial = append(c.partial[:0], data...)
+	// On a slow path the peer's ping waits behind its data, so it must hear from us unasked.
+	if c.holds > 0 && !c.quiet && s.now-c.used > s.ping*3/2 {
+		s.write(c, &s.controlFrame(nil).Frame)
+	}
 }
 
 func (s *station) readOne(c *conn, data []byte) (int, error) {

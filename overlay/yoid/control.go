@@ -8,9 +8,9 @@ import (
 // YDP's control messages (YDP 5).
 
 // controlFrame with no message is the empty frame, which carries only Pushback.
-func (n *node) controlFrame(c *wire.Control) *frame {
-	f := &frame{source: n.self, Frame: wire.Frame{
-		Delivery: wire.Unicast, Protocol: wire.YDP, SourceCode: wire.HopSender, DestCode: wire.HopReceiver, Hops: n.hops, Sequence: wire.NoSequence,
+func (s *station) controlFrame(c *wire.Control) *frame {
+	f := &frame{source: s.self, Frame: wire.Frame{
+		Delivery: wire.Unicast, Protocol: wire.YDP, SourceCode: wire.HopSender, DestCode: wire.HopReceiver, Hops: s.hops, Sequence: wire.NoSequence,
 	}}
 	if c != nil {
 		f.Data = c.Append(nil)
@@ -28,7 +28,7 @@ func (n *node) answerWithControl(in *arrival, c *wire.Control) {
 }
 
 func (n *node) onControl(in *arrival, from *link) {
-	if len(in.Data) == 0 {
+	if len(in.Data) == 0 || in.Delivery != wire.Unicast {
 		return
 	}
 	c, unknown, err := n.parser.Control(in.Data)
@@ -42,7 +42,10 @@ func (n *node) onControl(in *arrival, from *link) {
 	case c.Type == wire.OptionAck:
 		from.acknowledge(c.About.Source)
 	case c.Type == wire.CodeUnrecognized:
-		from.unacknowledge(c.About.SourceCode)
+		if from.unacknowledge(c.About.SourceCode); c.About.Stream && c.About.Delivery == wire.Multicast {
+			// The frame has been dropped, and a replay brings it again.
+			n.startSync(from)
+		}
 	case c.Type == wire.InvalidNeighbor && from.kind == toHead:
 		n.lose(from.conn)
 	case c.Type == wire.InvalidNeighbor && n.mayComplain(from.ID, wire.Information):

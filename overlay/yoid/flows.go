@@ -17,8 +17,8 @@ const (
 	maxFlows = 4096
 	// maxSpans bounds the holes that a flow remembers. Older ones count as filled.
 	maxSpans = 64
-	// maxWaiting bounds the frames that wait behind holes, and leaves them room in the application's queue.
-	maxWaiting = 3 << 20
+	// maxWaiting bounds the frames that wait behind holes. A whole replay may have to.
+	maxWaiting = 8 << 20
 
 	lostInStream core.Reason = "gap in a stream"
 )
@@ -54,6 +54,9 @@ type flow struct {
 	next    uint64
 	waiting []*keptFrame
 	timer   *timer
+	// filledAt is when the next frame last came, and lost how many bytes the application has yet to be told of.
+	filledAt time.Duration
+	lost     uint64
 }
 
 type flowState struct {
@@ -86,7 +89,6 @@ func (n *node) admit(f *frame) (fl *flow, isNew bool) {
 		return fl, false
 	}
 	if f.Protocol == wire.Application {
-		n.incoming.add(n.now - n.born)
 		n.earn(len(f.Data))
 	}
 	return fl, true
@@ -141,6 +143,8 @@ func (n *node) deliverInOrder(fl *flow, f *keptFrame) {
 	if f.Sequence < fl.next {
 		// It is from before we came in, or has been given up for lost.
 		return
+	} else if f.Sequence == fl.next {
+		fl.filledAt = n.now
 	}
 	at, _ := slices.BinarySearchFunc(fl.waiting, f.Sequence, func(w *keptFrame, number uint64) int { return cmp.Compare(w.Sequence, number) })
 	fl.waiting, n.waitingBytes = slices.Insert(fl.waiting, at, f), n.waitingBytes+f.cost()
@@ -154,13 +158,12 @@ func (n *node) deliverReady(fl *flow) {
 	for ; count < len(fl.waiting) && fl.waiting[count].Sequence == fl.next; count++ {
 		f := fl.waiting[count]
 		if fl.next, n.waitingBytes = fl.next+uint64(len(f.Data)), n.waitingBytes-f.cost(); reaches(f.DestCode, n.flags()) {
-			n.deliver(fl.address, f.Data)
+			fl.lost = n.deliverStream(parcel{fl.address, f.Data, fl.lost})
 		}
 	}
 	if count > 0 {
 		fl.waiting = slices.Delete(fl.waiting, 0, count)
 		n.stop(&fl.timer)
-		n.noteUnread()
 	}
 	if len(fl.waiting) > 0 && !fl.timer.Running() {
 		// In a flow that we join midway, a replay may yet bring earlier frames.
@@ -168,7 +171,8 @@ func (n *node) deliverReady(fl *flow) {
 		if fl.next == 0 {
 			wait = n.lingerTime
 		}
-		n.after(&fl.timer, wait, func() { n.skipHole(fl) })
+		// Holes age together, or a member that has many would wait for each in turn.
+		n.after(&fl.timer, max(0, max(fl.waiting[0].at, fl.filledAt)+wait-n.now), func() { n.skipHole(fl) })
 	}
 }
 
@@ -176,7 +180,7 @@ func (n *node) skipHole(fl *flow) {
 	first := fl.waiting[0].Sequence
 	if fl.next != 0 && reaches(fl.key.mask, n.flags()) {
 		n.tally.Drop(lostInStream)
-		n.env.Transport.Lost(fl.address, first-fl.next)
+		fl.lost += first - fl.next
 	}
 	fl.next = first
 	n.deliverReady(fl)

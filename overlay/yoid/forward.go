@@ -1,7 +1,6 @@
 package yoid
 
 import (
-	"github.com/st2-net/st2/overlay"
 	"github.com/st2-net/st2/overlay/internal/core"
 	"github.com/st2-net/st2/overlay/yoid/internal/wire"
 )
@@ -22,6 +21,9 @@ func (n *node) receiveFrame(in *arrival) {
 	if in.lan {
 		n.hearOnLAN(in, from)
 		from = n.lanLink
+	}
+	if in.Protocol == wire.Application {
+		n.incoming.add(n.now - n.born)
 	}
 	if !n.decodeSource(in, from) || !n.countHop(in) {
 		return
@@ -60,7 +62,7 @@ func mayCome(in *arrival, from *link) bool {
 func (n *node) refuseFrame(in *arrival) {
 	n.tally.Drop(notNeighbor)
 	changing := n.move != nil || n.partedAt != 0 && n.now-n.partedAt < n.lingerTime
-	if !changing && !in.lan && n.mayComplain(in.from.ID, wire.InvalidNeighbor) {
+	if !changing && !in.lan && !isError(&in.Frame) && n.mayComplain(in.from.ID, wire.InvalidNeighbor) {
 		n.answerWithControl(in, &wire.Control{Type: wire.InvalidNeighbor, About: in.Frame})
 	}
 }
@@ -76,7 +78,8 @@ func (n *node) relayToAll(in *arrival, from *link) {
 		}
 		return
 	}
-	if f.reverse && f.Delivery == wire.Multicast {
+	// The way by a former parent is about to end, so nobody is to learn it.
+	if f.reverse = f.reverse && !from.is(toFormer); f.reverse && f.Delivery == wire.Multicast {
 		n.learnRoute(in, from)
 	}
 	kept := n.keep(f)
@@ -86,7 +89,7 @@ func (n *node) relayToAll(in *arrival, from *link) {
 		n.deliverInOrder(flow, kept)
 	case !reaches(f.DestCode, n.flags()):
 	case f.Protocol == wire.Application && flow != nil:
-		n.deliver(flow.address, f.Data)
+		n.deliverFrame(flow.address, f)
 	default:
 		n.consume(in, from)
 	}
@@ -150,6 +153,9 @@ func (n *node) transmit(l *link, f *frame) {
 	}
 	switch {
 	case !out.Stream:
+		if !l.endpoint.IsValid() {
+			l.endpoint = n.endpoint(l.Name, l.UDP)
+		}
 		n.sendDatagram(l.endpoint, l.IDP, &out)
 	case l.kind == toLAN:
 		n.sendOnLAN(&out)
@@ -165,7 +171,7 @@ func (n *node) transmit(l *link, f *frame) {
 func (n *node) consume(in *arrival, from *link) {
 	switch in.Protocol {
 	case wire.Application:
-		n.deliver(addressOf(in.source), in.Data)
+		n.deliverFrame(addressOf(in.source), &in.frame)
 	case wire.YDP:
 		n.onControl(in, from)
 	case wire.YTMP:
@@ -178,13 +184,6 @@ func (n *node) consume(in *arrival, from *link) {
 		default:
 			n.handle(m)
 		}
-	}
-}
-
-func (n *node) deliver(from overlay.Address, payload []byte) {
-	if len(payload) > 0 {
-		n.tally.Delivered++
-		n.env.Out.Deliver(from, payload)
 	}
 }
 

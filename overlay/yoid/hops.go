@@ -15,8 +15,9 @@ const expiriesForLoop = 3
 
 type expiryState struct {
 	expiries []sighting
-	// raisedAt is when our Hop Count last grew, and pausedUntil ends a pause at its top.
-	raisedAt, pausedUntil time.Duration
+	// raisedAt is when our Hop Count last grew, and pause runs after an expiry at its top.
+	raisedAt time.Duration
+	pause    *timer
 }
 
 func (n *node) countHop(in *arrival) bool {
@@ -25,7 +26,7 @@ func (n *node) countHop(in *arrival) bool {
 		return true
 	}
 	n.tally.Drop(core.HopLimit)
-	if in.source.Known() && in.Protocol != wire.YDP && n.mayComplain(in.source.ID, wire.HopCountExpired) {
+	if in.source.Known() && !isError(&in.Frame) && n.mayComplain(in.source.ID, wire.HopCountExpired) {
 		n.sendFrameTo(in.source, n.controlFrame(&wire.Control{Type: wire.HopCountExpired}))
 		n.expiries = append(slices.DeleteFunc(n.expiries, func(s sighting) bool {
 			return s.id == in.source.ID || n.now-s.at > n.expiryWindow
@@ -43,7 +44,7 @@ func (n *node) onExpiry() {
 	switch {
 	case n.raisedAt != 0 && n.now-n.raisedAt < n.errorGap/2:
 	case n.hops == maxHops:
-		n.pausedUntil = n.now + n.expiryPause
+		n.after(&n.pause, n.expiryPause, func() {})
 	default:
 		n.hops, n.raisedAt = uint8(min(2*int(n.hops), maxHops)), n.now
 	}

@@ -71,7 +71,7 @@ func (n *node) originate(request Frame) error {
 	case !n.attached && request.Mode != Unicast:
 		n.tally.Drop(core.NoRoute)
 		return overlay.ErrNoRoute
-	case n.now < n.pausedUntil || request.Stream && !n.isReadyFor(nil):
+	case n.pause.Running() || request.Stream && !n.isReadyFor(nil):
 		return overlay.ErrBusy
 	}
 	f := frame{source: n.self, Frame: wire.Frame{
@@ -114,8 +114,10 @@ func (n *node) originateUnicast(f *frame, to overlay.Address) error {
 		return err
 	}
 	switch next := n.nextToward(dest.ID); {
+	case dest.ID == n.self.ID && f.Stream && n.unread:
+		return overlay.ErrBusy
 	case dest.ID == n.self.ID:
-		n.deliver(addressOf(n.self), f.Data)
+		n.deliverFrame(addressOf(n.self), f)
 	case f.Stream && next == nil:
 		return fmt.Errorf("%s has sent no multicast with ReversePath: %w", to, overlay.ErrNoRoute)
 	case f.Stream:

@@ -418,9 +418,9 @@ func TestRootThatLeavesIsSucceededAndCostsNoFrame(t *testing.T) {
 
 func TestRootSendsWhatItHasQueuedBeforeItLeaves(t *testing.T) {
 	g := plantGrove(t, "R(A)", groveConfig(3, "quit-spread", "1ms"))
-	g.hosts["A"].StreamRate = 100_000
+	g.hosts["A"].StreamRate = 70_000
 	for range 40 {
-		g.must(g.send(g.hosts["R"], Frame{Stream: true, Payload: make([]byte, 10_000)}))
+		g.must(g.send(g.hosts["R"], Frame{Stream: true, Payload: make([]byte, 7_000)}))
 	}
 	g.leave(g.hosts["R"])
 	g.Run(20 * time.Second)

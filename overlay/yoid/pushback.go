@@ -1,6 +1,7 @@
 package yoid
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,13 +15,14 @@ import (
 // neighbor is told to stop while any queue that it feeds is full.
 
 const (
-	// A queue is full from highWater until it is back at lowWater.
-	highWater, lowWater = 512 << 10, 128 << 10
+	// A queue is full from highWater until it is back at lowWater. A member lags by a full
+	// queue for each hop, and the replay buffer must cover that when it moves.
+	highWater, lowWater = 256 << 10, 128 << 10
 	// queueLimit is beyond what a replay and a neighbor that heeds Pushback can add.
 	queueLimit = 8 << 20
 	// connBacklog is as much as control frames may have to wait behind.
 	connBacklog = 64 << 10
-	// pollTime is how often a full queue is looked at, since an application does not say when it reads.
+	// pollTime is how often the application's full queue is looked at, since it does not say when it reads.
 	pollTime = 2 * time.Millisecond
 
 	queueOverflow core.Reason = "queue full"
@@ -38,15 +40,15 @@ type outflow struct {
 	meteredAt time.Duration
 	// slow is set if that is under the group's Discard Threshold.
 	slow bool
+	receipts
 }
 
 type pushbackState struct {
 	terms groupTerms
 	// congested is set while any queue is full, or a neighbor may need telling that none is.
 	congested bool
-	// unread is set while the application's own queue is full.
-	unread    bool
 	pollTimer *timer
+	deliveryState
 }
 
 // groupTerms are the Group Information values (YTMP 5.2.6). Zero is none.
@@ -111,7 +113,7 @@ func (n *node) pump(l *link) {
 			n.tally.Drop(tooOld)
 		} else if n.takesMore(l) {
 			n.transmit(l, &f.frame)
-			l.drained += len(f.Data)
+			l.drained, l.written = l.drained+len(f.Data), l.written+1
 		} else {
 			break
 		}
@@ -129,12 +131,6 @@ func (n *node) takesMore(l *link) bool {
 	return !l.conn.theyAreFull && !l.syncTimer.Running() && n.env.Transport.Queued(l.conn.id) < connBacklog
 }
 
-func (n *node) noteUnread() {
-	if !n.unread && n.env.Transport.Unread() >= highWater {
-		n.unread, n.congested = true, true
-	}
-}
-
 // blocks reports whether a full queue holds back what comes by a link, which is nil for
 // our own application. A queue never holds back its own neighbor, or opposing senders
 // would deadlock. Nor does the mesh, whose cycles would do the same.
@@ -148,13 +144,18 @@ func blocks(q, from *link) bool {
 	return !from.is(toLAN) || q.kind != toHead && q.kind != toFoot
 }
 
+// isReadyFor never holds back a former parent, whose link closes a cycle. What it can
+// send is bounded, since the sources are held back by way of the new one.
 func (n *node) isReadyFor(from *link) bool {
+	if from.is(toFormer) {
+		return true
+	}
 	return (from == nil || !n.unread) && !blocks(n.lanLink, from) && !slices.ContainsFunc(n.links, func(q *link) bool { return blocks(q, from) })
 }
 
 // tellReadiness sends an empty frame to each neighbor for whom the flag has changed.
 func (n *node) tellReadiness() {
-	n.unread = n.unread && n.env.Transport.Unread() > lowWater
+	n.deliverParcels()
 	n.congested = n.unread || n.lanLink.full
 	for _, l := range n.links {
 		if full := !n.isReadyFor(l); full != l.conn.weAreFull {
@@ -164,8 +165,16 @@ func (n *node) tellReadiness() {
 		n.congested = n.congested || l.full
 	}
 	if n.tellLANReadiness(); n.congested && !n.pollTimer.Running() {
-		n.after(&n.pollTimer, pollTime, n.pollQueues)
+		n.after(&n.pollTimer, n.pollPeriod(), n.pollQueues)
 	}
+}
+
+// pollPeriod is long for links, which say when they drain, and are only to be metered and aged.
+func (n *node) pollPeriod() time.Duration {
+	if n.unread {
+		return pollTime
+	}
+	return max(pollTime, min(n.ping, cmp.Or(n.terms.discardAge, n.ping))/4)
 }
 
 func (n *node) pollQueues() {

@@ -178,9 +178,9 @@ func (s *station) parseMessage(in *arrival) *incoming {
 
 // tolerates does what the Acts of unknown items ask. Their offsets count from base.
 func (s *station) tolerates(in *arrival, unknown wire.Unknown, base int) bool {
-	const longestQuote = 900
-	isError := in.Protocol == wire.YTMP && len(in.Data) > 0 && wire.Type(in.Data[0]&0x7f) == wire.Error
-	if unknown.Act&wire.Notify != 0 && !isError && s.mayComplain(in.from.ID, wire.Error) {
+	// The Error's own headers must fit beside the quote.
+	const longestQuote = wire.MaxData - 20
+	if unknown.Act&wire.Notify != 0 && !isError(&in.Frame) && s.mayComplain(in.from.ID, wire.Error) {
 		quote := &wire.Unrecognized{Frame: in.raw[:min(base+unknown.End, longestQuote)]}
 		for _, at := range unknown.Offsets {
 			quote.Offsets = append(quote.Offsets, base+at)
@@ -191,6 +191,16 @@ func (s *station) tolerates(in *arrival, unknown wire.Unknown, base int) bool {
 		s.tally.Drop(unknownType)
 	}
 	return unknown.Act&wire.Drop == 0
+}
+
+// isError knows the frames that no error may answer.
+func isError(f *wire.Frame) bool {
+	if len(f.Data) == 0 {
+		return false
+	}
+	control := wire.ControlType(f.Data[0])
+	return f.Protocol == wire.YTMP && wire.Type(f.Data[0]&0x7f) == wire.Error ||
+		f.Protocol == wire.YDP && control >= wire.CodeUnrecognized && control <= wire.HopCountExpired
 }
 
 type complaint struct {

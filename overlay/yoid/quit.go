@@ -59,7 +59,7 @@ func (n *node) tendQuit() {
 	if n.flushUntil == 0 {
 		n.flushUntil = n.now + n.gapWait
 	}
-	queued := len(n.lanLink.queue) > 0 || n.mayBeAskedToRepair() || slices.ContainsFunc(n.links, func(l *link) bool { return l.kind != toMesh && len(l.queue) > 0 })
+	queued := len(n.lanLink.queue) > 0 || n.mayBeAskedToRepair() || slices.ContainsFunc(n.links, func(l *link) bool { return l.kind != toMesh && !n.flushed(l) })
 	if !queued || n.now >= n.flushUntil {
 		n.depart()
 	}

@@ -66,11 +66,11 @@ func (n *node) startSync(l *link) {
 		return
 	}
 	l.syncSince = n.now
-	n.sendSync(l)
+	n.sendSync(l, false)
 	n.after(&l.syncTimer, n.queryWait, func() { n.pump(l) })
 }
 
-func (n *node) sendSync(l *link) {
+func (n *node) sendSync(l *link, answer bool) {
 	var points []wire.Point
 	for _, key := range slices.SortedFunc(maps.Keys(n.sent), func(a, b flowKey) int { return cmp.Compare(a.mask, b.mask) }) {
 		if key == orderedKey(key.source, key.mask) {
@@ -82,7 +82,7 @@ func (n *node) sendSync(l *link) {
 			points = append(points, wire.Point{Source: fl.source, Mask: fl.key.mask, Missing: fl.firstMissing()})
 		}
 	}
-	sync := wire.Control{Type: wire.Sync, More: true}
+	sync := wire.Control{Type: wire.Sync, More: true, Answer: answer}
 	if n.attached {
 		// It is rounded up, so that a member of any age asks for something.
 		sync.History = n.now - n.attachedAt + time.Millisecond
@@ -101,10 +101,10 @@ func (n *node) onSync(l *link, sync *wire.Control) {
 	if l.listed = append(l.listed, sync.Points...); sync.More {
 		return
 	}
-	if l.points, l.listed, n.dirty = l.listed, nil, true; !l.syncTimer.Running() {
-		// The peer has started it, after a loss on the cluster or a change of transport.
+	if l.points, l.listed, n.dirty = l.listed, nil, true; !l.syncTimer.Running() && !sync.Answer {
+		// The peer has started it. Were an answer that comes late taken for a start, the two would never end.
 		l.syncSince = n.now
-		n.sendSync(l)
+		n.sendSync(l, true)
 	}
 	n.stop(&l.syncTimer)
 	n.replay(l, min(l.syncSince, n.now-sync.History))

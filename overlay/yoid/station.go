@@ -2,6 +2,7 @@ package yoid
 
 import (
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/st2-net/st2/internal/timers"
@@ -136,9 +137,10 @@ func (s *station) endpoint(name string, port uint16) netip.AddrPort {
 	return netip.AddrPort{}
 }
 
+// noteName stands in for looking names up, which the core cannot do.
 func (s *station) noteName(name string, addr netip.Addr) {
-	if last := name[len(name)-1]; last < '0' || last > '9' {
-		if len(s.named) >= maxNoted {
+	if strings.Trim(name, ".0123456789") != "" {
+		if _, known := s.named[name]; !known && len(s.named) >= maxNoted {
 			clear(s.named)
 		}
 		s.named[name] = addr

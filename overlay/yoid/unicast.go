@@ -50,7 +50,7 @@ func (n *node) sortedRoutes() []*route {
 // learnRoute takes from a cluster only the members that are on it. A foot that becomes
 // head would otherwise draw to itself the traffic of all that the old head had relayed.
 func (n *node) learnRoute(in *arrival, from *link) {
-	if from.kind != toFormer && (from.usesCodes() || in.source.ID == in.from.ID) {
+	if from.usesCodes() || in.source.ID == in.from.ID {
 		n.setRoute(in.source, from)
 	}
 }

@@ -28,9 +28,9 @@ type Control struct {
 
 	// History is how far back a Sync asks for the flows that it does not list.
 	History time.Duration
-	// More says that another Sync goes on with the list.
-	More   bool
-	Points []Point
+	// More says that another Sync goes on with the list, and Answer that this one asks for none.
+	More, Answer bool
+	Points       []Point
 }
 
 // Point is where a member is in one flow of multicast stream frames.
@@ -76,7 +76,7 @@ func (c *Control) Append(b []byte) []byte {
 
 func (c *Control) appendSync(b []byte) []byte {
 	b = be.AppendUint32(b, uint32(min(c.History.Milliseconds(), math.MaxUint32)))
-	b = append(be.AppendUint16(b, uint16(len(c.Points))), bit(c.More, byte(0x80)), 0)
+	b = append(be.AppendUint16(b, uint16(len(c.Points))), bit(c.More, byte(0x80))|bit(c.Answer, byte(0x40)), 0)
 	for _, p := range c.Points {
 		b = p.Source.appendBody(append(be.AppendUint16(be.AppendUint64(b, p.Missing), p.Mask), 0, 0))
 	}
@@ -114,7 +114,7 @@ func (p *Parser) sync(b []byte, c *Control) error {
 	if len(b) < fixed {
 		return ErrMalformed
 	}
-	c.History, c.More = time.Duration(be.Uint32(b))*time.Millisecond, b[6]&0x80 != 0
+	c.History, c.More, c.Answer = time.Duration(be.Uint32(b))*time.Millisecond, b[6]&0x80 != 0, b[6]&0x40 != 0
 	count := int(be.Uint16(b[4:]))
 	for b = b[fixed:]; len(c.Points) < count; {
 		source, size, err := p.body(b[min(len(b), pointFixed):])
