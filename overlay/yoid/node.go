@@ -92,7 +92,7 @@ func (n *node) event(now time.Duration, handle func()) {
 
 func (n *node) Start(now time.Duration) {
 	n.event(now, func() {
-		n.born, n.probedAt, n.dirty = now, now, true
+		n.born, n.dirty = now, true
 		n.startCluster()
 	})
 }

@@ -1,67 +1,111 @@
 package yoid
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"github.com/st2-net/st2/overlay/yoid/internal/wire"
 )
 
-// The background search for a closer parent (YTMP 8.7, 11.7).
+// The background search for a better parent (YTMP 8.7). A place in the tree costs the round
+// trip to the parent, and a share of the parent's own to the root. By the first alone,
+// links get short but paths get long.
 
 const (
-	// A probe measures up to this many members. It goes on from each nearer one to its neighbors.
-	probeLength = 8
-	// These are about what an inquiry and a tree anycast cost, with their replies, in bytes.
-	inquiryCost, anycastCost = 700, 2000
-	probeCost                = anycastCost + (probeLength+2)*inquiryCost
-	maxCredit                = 4 * probeCost
-	// maxDepth keeps voluntary changes from making paths that the first Hop Count cannot cross.
+	// depthPercent is that share. hopDelay is added to each link's round trip, for the relaying.
+	depthPercent = 50
+	hopDelay     = 3 * time.Millisecond
+	// maxDepth keeps a voluntary change from taking a member deeper than this.
 	maxDepth = 16
 )
 
 type optimizerState struct {
+	budget
 	probeTimer   *timer
 	searchPeriod time.Duration
-	probedAt     time.Duration
-	probing      bool
-	// credit is what the application's traffic has earned for probes, in bytes.
-	credit int
+	// probeDue is when a probe is made even if nothing has paid for it.
+	probeDue time.Duration
+	probing  bool
+	// staggered is set once we have waited our turn, until a probe goes unpaid.
+	staggered bool
 }
 
-type probe struct {
-	queue    []wire.Member
-	measured []*report
-	asked    []wire.ID
+// depthCost is the part of a place's cost that the parent's root path makes.
+func depthCost(path []wire.Entry) (cost time.Duration) {
+	for _, e := range path {
+		cost += linkCost(e.RTT)
+	}
+	return cost
 }
 
-func (n *node) earn(bytes int) { n.credit = min(n.credit+(bytes*n.sharePercent+99)/100, maxCredit) }
+func linkCost(rtt time.Duration) time.Duration {
+	if rtt == wire.UnknownRTT {
+		rtt = 0
+	}
+	return (rtt + hopDelay) * depthPercent / 100
+}
+
+func costUnder(r *report) time.Duration { return r.rtt + depthCost(r.path) }
+
+// isSignificant weighs a gain against the round trip that it is to improve on.
+func (n *node) isSignificant(gain, rtt time.Duration) bool {
+	return rtt != wire.UnknownRTT && gain >= max(rtt*time.Duration(n.gainPercent)/100, time.Duration(n.gainMicros)*time.Microsecond)
+}
+
+// isBetter compares a cost with that of our present place.
+func (n *node) isBetter(cost time.Duration) bool {
+	parent := n.parent()
+	return parent != nil && len(n.path) > 0 && n.isSignificant(parent.conn.rtt+depthCost(n.path[1:])-cost, parent.conn.rtt)
+}
+
+func (n *node) isTooDeep(r *report) bool { return len(r.path) >= max(maxDepth, len(n.path)) }
+
+// putOffFreeProbe gives each member a period of its own, so that those who start together drift apart.
+func (n *node) putOffFreeProbe() {
+	n.probeDue = n.now + n.searchLast - n.searchLast/4*time.Duration(n.self.IDP%256)/256
+}
 
 func (n *node) tendOptimizer() {
 	if n.isSteady() && !n.probing && !n.probeTimer.Running() {
+		if n.probeDue == 0 {
+			n.putOffFreeProbe()
+		}
 		n.searchPeriod = max(n.searchPeriod, n.searchFirst)
-		n.after(&n.probeTimer, n.between(n.searchPeriod*3/4, n.searchPeriod*5/4), n.startProbe)
+		wait := n.between(n.searchPeriod*3/4, n.searchPeriod*5/4)
+		n.after(&n.probeTimer, min(wait, max(n.probeDue-n.now, n.searchFirst)), n.startProbe)
 	}
 }
 
 func (n *node) startProbe() {
-	if !n.isSteady() || n.credit < probeCost && n.now-n.probedAt < n.searchLast {
-		return
+	switch paid := n.balance() >= probeCredit; {
+	case !n.isSteady() || n.probing:
+	case paid && !n.staggered:
+		n.staggered = true
+		n.after(&n.probeTimer, n.between(0, n.startSpread()), n.startProbe)
+	case paid || n.now >= n.probeDue:
+		n.staggered = paid
+		n.sendProbe(&probe{unpaid: !paid, asked: []wire.ID{n.self.ID}})
 	}
-	n.credit, n.probedAt, n.probing = max(0, n.credit-probeCost), n.now, true
+}
+
+// startSpread grows with our depth, as the number of members there does. A stream gives them all
+// credit at the same moment, and most of their first inquiries and intents meet near the root.
+func (n *node) startSpread() time.Duration {
+	const deepest = 7
+	return min(n.searchFirst<<min(len(n.path), deepest)/2, n.searchLast)
+}
+
+func (n *node) sendProbe(p *probe) {
+	n.probing = true
+	n.putOffFreeProbe()
 	m := &wire.Message{Type: wire.Information, Wants: new(wire.WantCapacity | wire.WantRootPath | wire.WantStatistics)}
 	n.expect(m, n.queryWait, func(in *incoming) {
-		p := &probe{asked: []wire.ID{n.self.ID}}
 		if in != nil {
 			n.echo(in)
-			p.queue = append(p.queue, in.source)
+			p.add(lead{Member: in.source, most: wire.UnknownRTT})
 		}
-		// The nearest so far may have gained room or neighbors, and the rest are yet to be measured.
-		for i, a := range n.nearest() {
-			if i < 2 || a.rtt == wire.UnknownRTT {
-				p.queue = append(p.queue, a.Member)
-			}
-		}
+		n.addKnownLeads(p)
 		n.measureNext(p)
 	})
 	f := n.compose(wire.ID{}, m)
@@ -69,78 +113,66 @@ func (n *node) startProbe() {
 	n.transmit(n.parent(), f)
 }
 
+// measureNext makes a few inquiries even of members who cannot be better, for their neighbors may be.
 func (n *node) measureNext(p *probe) {
-	parent := n.parent()
-	p.queue = slices.DeleteFunc(p.queue, func(m wire.Member) bool {
-		return !m.Known() || slices.Contains(p.asked, m.ID) || parent != nil && m.ID == parent.ID
-	})
-	if len(p.queue) == 0 || len(p.asked) > probeLength || !n.isSteady() {
+	next, ok := p.next()
+	if !ok || len(p.measured) >= shortestProbe && !n.isBetter(next.bound()) || !n.isSteady() || !p.unpaid && n.balance() <= 0 {
 		n.judgeProbe(p)
 		return
 	}
-	next := p.queue[0]
-	p.asked = append(p.asked, next.ID)
-	n.inquire(next, wire.WantTransits, func(r *report) {
-		if r != nil && n.couldBeParent(r) && r.rtt != wire.UnknownRTT {
+	n.inquire(next.Member, wire.WantTransits|wire.WantStubs, func(r *report) {
+		if r != nil && len(n.path) > 0 && n.couldBeParent(r) && r.rtt != wire.UnknownRTT {
 			n.follow(p, r)
 		}
 		n.measureNext(p)
 	})
 }
 
-// follow queues a member's neighbors. Those close to a near member are near too, so they go first.
-func (n *node) follow(p *probe, r *report) {
-	p.measured = append(p.measured, r)
-	for _, e := range r.transits {
-		if parent := n.parent(); parent != nil && n.isGain(parent.conn.rtt, r.rtt+e.RTT/2) {
-			p.queue = slices.Insert(p.queue, 0, e.Member)
-		} else if n.knownAt(e.ID) < 0 {
-			p.queue = append(p.queue, e.Member)
-		}
-	}
-}
-
-func (n *node) isGain(was, now time.Duration) bool {
-	return was != wire.UnknownRTT && was-now >= max(was*time.Duration(n.gainPercent)/100, time.Duration(n.gainMicros)*time.Microsecond)
-}
-
 // judgeProbe measures the parent afresh before it acts, for the old figure may be from a busy moment.
 func (n *node) judgeProbe(p *probe) {
 	parent := n.parent()
-	if !n.isSteady() || n.bestOf(p.measured) == nil {
+	if !n.isSteady() || len(n.betterOf(p.measured)) == 0 {
 		n.endProbe(refused)
 		return
 	}
 	n.inquire(parent.Member, 0, func(above *report) {
-		switch best := n.bestOf(p.measured); {
-		case !n.isSteady() || n.parent() != parent || best == nil || above == nil:
+		if above == nil {
 			n.endProbe(refused)
-		case n.hasRoom(best):
-			n.moveTo(best, moveTerms{}, n.endProbe)
-		default:
-			n.startSwitch(best, above, n.endProbe)
+		} else {
+			n.tryPlaces(n.betterOf(p.measured), above)
 		}
 	})
 }
 
-// bestOf prefers a member with room, unless a full one is significantly nearer still.
-func (n *node) bestOf(measured []*report) (best *report) {
-	var roomy *report
-	for _, r := range measured {
-		if parent := n.parent(); parent == nil || !n.isGain(parent.conn.rtt, r.rtt) || len(r.path) >= max(maxDepth, len(n.path)) {
-			continue
-		}
-		if best == nil || r.rtt < best.rtt {
-			best = r
-		}
-		if n.hasRoom(r) && (roomy == nil || r.rtt < roomy.rtt) {
-			roomy = r
+// betterOf lists the members that would be better parents, the best first.
+func (n *node) betterOf(measured []*report) []*report {
+	better := slices.DeleteFunc(slices.Clone(measured), func(r *report) bool {
+		return !n.isBetter(costUnder(r)) || r.ID == n.parent().ID || n.isTooDeep(r) || !n.hasRoom(r) && !n.maySwitchFor(r)
+	})
+	slices.SortStableFunc(better, func(a, b *report) int { return cmp.Compare(costUnder(a), costUnder(b)) })
+	return better
+}
+
+// tryPlaces asks for one switch at most, and only if no member with room is about as good.
+func (n *node) tryPlaces(better []*report, above *report) {
+	if len(better) == 0 || !n.isSteady() || n.parent().ID != above.ID {
+		n.endProbe(refused)
+		return
+	}
+	best, roomy := better[0], slices.DeleteFunc(slices.Clone(better), func(r *report) bool { return !n.hasRoom(r) })
+	next := func(result outcome) {
+		if result == refused {
+			n.tryPlaces(roomy, above)
+		} else {
+			n.endProbe(result)
 		}
 	}
-	if roomy != nil && (!n.isTransit() || !n.isGain(roomy.rtt, best.rtt) || n.isGain(n.parent().conn.rtt/2, roomy.rtt)) {
-		return roomy
+	if len(roomy) == 0 || n.isSignificant(costUnder(roomy[0])-costUnder(best), roomy[0].rtt) {
+		n.startSwitch(best, above, next)
+	} else {
+		best, roomy = roomy[0], roomy[1:]
+		n.moveTo(best, moveTerms{}, next)
 	}
-	return best
 }
 
 // endProbe backs off after a failure. A new parent starts the period afresh.

@@ -54,6 +54,8 @@ type station struct {
 	self  wire.Member
 	owner owner
 	tally core.Tally
+	// upkeep is the bytes of YTMP sent and received, pings apart.
+	upkeep uint64
 
 	hops        uint8
 	maxDatagram int
@@ -187,7 +189,7 @@ func (s *station) takeFrame(from wire.Member, c *conn, lan bool, raw []byte) boo
 		s.tally.Drop(core.Malformed)
 		return false
 	}
-	if in.SourceCode == wire.HopSender {
+	if s.countUpkeep(&in.Frame); in.SourceCode == wire.HopSender {
 		in.source = from
 	} else {
 		in.source, in.reverse = in.Source.Member, in.Source.Reverse
@@ -220,5 +222,14 @@ func (s *station) sendDatagram(to netip.AddrPort, receiver uint32, f *wire.Frame
 func (s *station) count(f *wire.Frame) {
 	if f.Protocol != wire.Application {
 		s.tally.Control++
+		s.countUpkeep(f)
+	}
+}
+
+// countUpkeep knows pings and their replies by their size. They go on whatever the traffic.
+func (s *station) countUpkeep(f *wire.Frame) {
+	const pingSize = 16
+	if f.Protocol == wire.YTMP && (len(f.Data) > pingSize || len(f.Data) > 0 && wire.Type(f.Data[0]&0x7f) != wire.Information) {
+		s.upkeep += uint64(len(f.Data) + frameOverhead + ipAndUDP)
 	}
 }

@@ -14,16 +14,16 @@ import (
 
 const (
 	// switchCandidates is how many children are asked before a switch is given up.
-	switchCandidates = 2
+	switchCandidates = 3
 	reservedTries    = 3
 )
 
 // switching is one attempt. Its steps go on only while it is the node's.
 type switching struct {
 	wanted *report
-	// gain is ours, less whatever d loses.
-	gain time.Duration
-	y, d wire.Member
+	// gain is ours, and dsGain d's, which is negative for a loss.
+	gain, dsGain time.Duration
+	y, d         wire.Member
 	// a is our parent. b is nil if a has room for d.
 	a    wire.Member
 	b    *report
@@ -48,13 +48,22 @@ func (n *node) endSwitch(s *switching, result outcome) {
 	s.done(result)
 }
 
-// furthestFirst lists the children in a report. One of them may be our own ancestor, which cannot move below us.
+// furthestFirst lists the children in a report that could make room by moving below us.
+// Our ancestors cannot, and a stub's going is no help while stubs have slots of their own.
 func (n *node) furthestFirst(r *report) []wire.Entry {
-	children := slices.DeleteFunc(slices.Concat(r.transits[min(1, len(r.transits)):], r.stubs), func(e wire.Entry) bool {
-		return e.ID == n.self.ID || lists(n.path, e.ID)
-	})
+	children := slices.Clone(r.transits[min(1, len(r.transits)):])
+	if r.Stubs == r.Transits {
+		children = append(children, r.stubs...)
+	}
+	children = slices.DeleteFunc(children, func(e wire.Entry) bool { return !e.Known() || e.ID == n.self.ID || lists(n.path, e.ID) })
 	slices.SortStableFunc(children, func(a, b wire.Entry) int { return cmp.Compare(b.RTT, a.RTT) })
 	return children
+}
+
+// maySwitchFor wants a shorter link. To be nearer the root is no gain if another is then further from it.
+func (n *node) maySwitchFor(wanted *report) bool {
+	rtt := n.parent().conn.rtt
+	return n.isTransit() && n.isSignificant(rtt-wanted.rtt, rtt) && len(n.furthestFirst(wanted)) > 0
 }
 
 // startSwitch seeks a place under a full member. above is our present parent's report.
@@ -64,25 +73,49 @@ func (n *node) startSwitch(wanted, above *report, done func(outcome)) {
 		n.findSwitched(s)
 		return
 	}
-	if above.Transits == 0 && len(n.relatives) > 0 {
-		s.b = n.relatives[0].report
+	if above.Transits == 0 {
+		if s.b = n.temporaryParent(wanted); !n.goesOn(s, s.b != nil) {
+			return
+		}
 	}
-	children := n.children(func(*link) bool { return above.Transits > 0 || s.b != nil })
+	children := n.children(func(l *link) bool { return l.isTransit() || n.capacity().Stubs == 0 })
 	slices.SortStableFunc(children, func(a, b wire.Entry) int { return cmp.Compare(a.RTT, b.RTT) })
 	n.findWilling(s, children, 0, s.a, func(d wire.Member, reply *incoming) {
-		if s.d = d; reply.Benefit != nil {
-			s.gain += *reply.Benefit
-		}
+		s.d = d
+		s.noteChange(reply)
 		n.findSwitched(s)
 	})
 }
 
+// temporaryParent is a relative, if possible one from which any child of the wanted member may still move below us.
+func (n *node) temporaryParent(wanted *report) (b *report) {
+	for _, r := range n.relatives {
+		if b == nil || lists(b.path, wanted.ID) {
+			b = r.report
+		}
+	}
+	return b
+}
+
+func (s *switching) noteChange(ds *incoming) {
+	if ds.Benefit != nil {
+		s.dsGain = *ds.Benefit
+	}
+}
+
+// askSwitch tells d of our gain alone, and y, who is asked for a reservation, of d's too.
 func (n *node) askSwitch(s *switching, to wire.Member, bits uint8, target wire.Member, done func(*incoming)) {
-	m := &wire.Message{Type: wire.Switch, Subtype: bits, JoinTarget: target}
-	if bits&wire.SwitchCoordinated != 0 {
+	m, wait := &wire.Message{Type: wire.Switch, Subtype: bits, JoinTarget: target}, n.switchWait
+	if bits&wire.SwitchReserve != 0 {
+		m.Benefit = new(s.gain + s.dsGain)
+	} else if bits&wire.SwitchCoordinated != 0 {
 		m.Benefit = new(s.gain)
 	}
-	n.askOn(n.connTo(to), m, n.switchWait, done)
+	if bits&wire.SwitchPreliminary != 0 {
+		// The answer takes one inquiry, and meanwhile we refuse every other change.
+		wait = min(wait, 2*n.queryWait)
+	}
+	n.askOn(n.connTo(to), m, wait, done)
 }
 
 // findWilling is the preliminary round.
@@ -101,7 +134,9 @@ func (n *node) findWilling(s *switching, members []wire.Entry, bits uint8, targe
 }
 
 func (n *node) findSwitched(s *switching) {
-	n.findWilling(s, n.furthestFirst(s.wanted), wire.SwitchReserve, n.self, func(y wire.Member, _ *incoming) {
+	// Once we wait under b, its ancestors are ours.
+	children := slices.DeleteFunc(n.furthestFirst(s.wanted), func(e wire.Entry) bool { return s.b != nil && (e.ID == s.b.ID || lists(s.b.path, e.ID)) })
+	n.findWilling(s, children, wire.SwitchReserve, n.self, func(y wire.Member, _ *incoming) {
 		switch s.y = y; {
 		case !s.d.Known():
 			n.takePlace(s)
@@ -122,6 +157,7 @@ func (n *node) shed(s *switching) {
 	if n.goesOn(s, true) {
 		n.askSwitch(s, s.d, wire.SwitchCoordinated, s.a, func(in *incoming) {
 			if n.goesOn(s, in != nil && in.Subtype == wire.SwitchAccepted) {
+				s.noteChange(in)
 				n.takePlace(s)
 			}
 		})
@@ -131,7 +167,9 @@ func (n *node) shed(s *switching) {
 // takePlace is a two-way switch, and the second half of a three-way one.
 func (n *node) takePlace(s *switching) {
 	// Nobody else may have the room that y is to move into.
-	n.reserve(s.y.ID, n.switchWait)
+	if n.reserve(s.y.ID, n.switchWait); !n.goesOn(s, n.reserved(s.y.ID) != nil) {
+		return
+	}
 	n.askSwitch(s, s.y, wire.SwitchCoordinated|wire.SwitchReserve, n.self, func(in *incoming) {
 		if n.unreserve(s.y.ID); n.goesOn(s, in != nil && in.Subtype == wire.SwitchAccepted) {
 			n.moveReserved(s, s.wanted.Member, moveTerms{}, reservedTries, func(result outcome) { n.endSwitch(s, result) })

@@ -51,6 +51,6 @@ func (n *Network) Sample(members []*Host, wait time.Duration) (mean Reach, err e
 // Busiest is the first of the members that have relayed the most.
 func Busiest(members []*Host) *Host {
 	return slices.MaxFunc(members, func(a, b *Host) int {
-		return cmp.Compare(a.Node().Status().Counters.Relayed, b.Node().Status().Counters.Relayed)
+		return cmp.Compare(a.Node().Status().Relayed, b.Node().Status().Relayed)
 	})
 }
