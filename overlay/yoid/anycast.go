@@ -27,7 +27,7 @@ func (n *node) ways(f *frame, from *link) (up *link, others []*link) {
 	for _, l := range n.links {
 		switch {
 		case l == from:
-		case l.kind == toParent || l.kind == toHead && up == nil:
+		case l.kind == toParent || l.kind == toHead && up == nil && (n.isAdmitted() || f.source.ID == n.self.ID):
 			up = l
 		case l.kind == toChild && reaches(f.DestCode, l.flags), l.kind == toMesh && f.Delivery == wire.MeshAnycast:
 			others = append(others, l)

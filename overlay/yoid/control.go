@@ -47,7 +47,10 @@ func (n *node) onControl(in *arrival, from *link) {
 			n.startSync(from)
 		}
 	case c.Type == wire.InvalidNeighbor && from.kind == toHead:
-		n.lose(from.conn)
+		// A datagram may have overtaken our attaching.
+		if n.isAdmitted() {
+			n.lose(from.conn)
+		}
 	case c.Type == wire.InvalidNeighbor && n.mayComplain(from.ID, wire.Information):
 		// The ping says what we take it for, and it answers with a Quit if that is wrong.
 		n.sendPing(from.conn)

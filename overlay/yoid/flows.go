@@ -51,9 +51,9 @@ type flow struct {
 	used    time.Duration
 
 	// next is the first byte not yet delivered, or 0 until we know where we came in.
-	next    uint64
-	waiting []*keptFrame
-	timer   *timer
+	next             uint64
+	waiting          []*keptFrame
+	timer, holeTimer *timer
 	// filledAt is when the next frame last came, and lost how many bytes the application has yet to be told of.
 	filledAt time.Duration
 	lost     uint64
@@ -170,6 +170,8 @@ func (n *node) deliverReady(fl *flow) {
 		wait := n.gapWait
 		if fl.next == 0 {
 			wait = n.lingerTime
+		} else {
+			n.watchHole(fl)
 		}
 		// Holes age together, or a member that has many would wait for each in turn.
 		n.after(&fl.timer, max(0, max(fl.waiting[0].at, fl.filledAt)+wait-n.now), func() { n.skipHole(fl) })

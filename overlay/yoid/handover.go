@@ -170,6 +170,7 @@ func (n *node) forgetHeadsChild(id wire.ID) {
 // noteHeadsChildren takes the head's answer to our attaching.
 func (n *node) noteHeadsChildren(children []wire.Entry) {
 	n.headsChildren, n.admittedBy = nil, n.first(toHead)
+	n.stop(&n.attachRest)
 	for _, e := range children[:min(len(children), maxKnown)] {
 		n.headsChildren = append(n.headsChildren, e.Member)
 	}

@@ -351,3 +351,21 @@ func TestAHeadsLongestAnnouncementFitsTheSmallestDatagram(t *testing.T) {
 		w.expect(size <= 548, "it has %d bytes", size)
 	})
 }
+
+func TestAHoleThatNoLostPieceExplainsIsReplayedToo(t *testing.T) {
+	eachLAN(t, func(w *lanWorld) {
+		s := w.quietScene(Config{}, 2)
+		f := w.startFeed(s.head, 100, 100*time.Millisecond)
+		w.Run(150 * time.Millisecond)
+		// The third frame is kept, but never sent.
+		head := nodeOf(s.head)
+		head.busyUntil = w.Now() + time.Hour
+		w.Run(60 * time.Millisecond)
+		head.requeue(head.lanLink, nil)
+		head.busyUntil = 0
+		w.Run(time.Second)
+		f.stopped = true
+		w.Run(2 * time.Second)
+		w.must(f.reached(s.feet[0], 0))
+	})
+}

@@ -229,7 +229,22 @@ func (n *node) replayLater(sender wire.ID) {
 		n.broken = append(n.broken, sender)
 	}
 	if !n.replayTimer.Running() {
-		n.after(&n.replayTimer, time.Duration(n.nackTries+2)*n.nackRetry, n.replayBroken)
+		n.after(&n.replayTimer, n.repairTime(), n.replayBroken)
+	}
+}
+
+func (n *node) repairTime() time.Duration { return time.Duration(n.nackTries+2) * n.nackRetry }
+
+// watchHole covers a hole that no missing piece explains. A sender's queue for the group may
+// have outlasted a change of transport, and so start a newcomer earlier than its Sync asked for.
+func (n *node) watchHole(fl *flow) {
+	if n.replayLink(fl.key.source) != nil {
+		was := fl.next
+		n.after(&fl.holeTimer, n.repairTime(), func() {
+			if len(fl.waiting) > 0 && fl.next == was {
+				n.replayLater(fl.key.source)
+			}
+		})
 	}
 }
 
