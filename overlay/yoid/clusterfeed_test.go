@@ -213,3 +213,34 @@ func TestAMemberThatHasHeardOthersIsStableOnlyOnceItHasMoved(t *testing.T) {
 		w.must(checkTree(w.members))
 	})
 }
+
+func TestAMemberLosesNoDatagramAsItBecomesAFoot(t *testing.T) {
+	// The tree starts as a chain of source, head and foot, from the root down.
+	for _, order := range []string{"shf", "sfh", "hfs", "fhs", "fsh", "hsf"} {
+		eachLAN(t, func(w *lanWorld) {
+			hosts := map[rune]*sim.Host{}
+			var last *sim.Host
+			for _, part := range order {
+				h := w.add(Config{Fanout: map[rune]int{'h': 3, 'f': 2, 's': 2}[part], Heartbeat: 200 * time.Millisecond, Tune: map[string]string{"search-first": "24h"}})
+				if w.Run(time.Second); last != nil && w.neighborsIn(h, "parent")[0] != last {
+					h.Do(func(time.Duration) {
+						nodeOf(h).moveTo(&report{Member: nodeOf(last).self}, moveTerms{}, func(outcome) {})
+					})
+				}
+				hosts[part], last = h, h
+			}
+			w.Run(8 * time.Second)
+			drips := []*lanDrip{w.drip(hosts['s'], time.Millisecond), w.drip(hosts['f'], time.Millisecond)}
+			w.Run(50 * time.Millisecond)
+			hosts['h'].LAN, hosts['f'].LAN = theLAN, theLAN
+			hosts['h'].Do(func(time.Duration) { nodeOf(hosts['h']).announceAsHead() })
+			w.until(time.Minute, "a settled foot", func() bool { return lanStateIs(hosts['f'], "foot") && checkTree(w.members) == nil })
+			drips[0].stopped, drips[1].stopped = true, true
+			w.Run(time.Second)
+			for _, h := range w.members {
+				w.must(drips[0].reached(h, 0))
+				w.must(drips[1].reached(h, 0))
+			}
+		})
+	}
+}

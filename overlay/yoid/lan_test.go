@@ -369,3 +369,16 @@ func TestAHoleThatNoLostPieceExplainsIsReplayedToo(t *testing.T) {
 		w.must(f.reached(s.feet[0], 0))
 	})
 }
+
+func TestANewGapIsAskedForWhileAnEarlierOneIsOpen(t *testing.T) {
+	eachLAN(t, func(w *lanWorld) {
+		s := w.quietScene(Config{}, 2)
+		first := nodeOf(s.head).lastPiece + 2
+		w.drop = func(s lanSent) bool {
+			return s.packet.Kind == wire.Piece && (s.packet.Number == first || s.packet.Number == first+6)
+		}
+		w.startFeed(s.head, 100, 5*time.Millisecond)
+		w.Run(70 * time.Millisecond)
+		w.expect(slices.ContainsFunc(w.packets(wire.Nack), func(s lanSent) bool { return s.packet.Number == first+6 }), "it waits for the retry")
+	})
+}
