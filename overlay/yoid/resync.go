@@ -42,6 +42,8 @@ type syncState struct {
 	syncSince time.Duration
 	// listed gathers the peer's points, and points has them once they are complete.
 	listed, points []wire.Point
+	// wantsSince is where the peer's history starts, and nil until its Sync has come.
+	wantsSince *time.Duration
 }
 
 // keep returns nil for a frame that is sent at once, and never queued.
@@ -70,8 +72,8 @@ func (n *node) startSync(l *link) {
 	n.after(&l.syncTimer, n.queryWait, func() { n.pump(l) })
 }
 
-func (n *node) sendSync(l *link, answer bool) {
-	var points []wire.Point
+// points lists where we are in each flow.
+func (n *node) points() (points []wire.Point) {
 	for _, key := range slices.SortedFunc(maps.Keys(n.sent), func(a, b flowKey) int { return cmp.Compare(a.mask, b.mask) }) {
 		if key == orderedKey(key.source, key.mask) {
 			points = append(points, wire.Point{Source: n.self, Mask: key.mask, Missing: n.sent[key]})
@@ -82,12 +84,40 @@ func (n *node) sendSync(l *link, answer bool) {
 			points = append(points, wire.Point{Source: fl.source, Mask: fl.key.mask, Missing: fl.firstMissing()})
 		}
 	}
-	sync := wire.Control{Type: wire.Sync, More: true, Answer: answer}
+	return points
+}
+
+// speakForNeighbors adds the flows that we have had nothing of, and the history that we are
+// too young for. A newcomer may be where two parts of the tree meet again.
+func (n *node) speakForNeighbors(to *link, sync *wire.Control) {
+	at, own := map[flowKey]int{}, len(sync.Points)
+	for i, p := range sync.Points {
+		at[orderedKey(p.Source.ID, p.Mask)] = i
+	}
+	for _, l := range n.links {
+		if l == to || l.wantsSince == nil {
+			continue
+		}
+		sync.History = max(sync.History, n.now-*l.wantsSince)
+		for _, p := range l.points {
+			key := orderedKey(p.Source.ID, p.Mask)
+			if i, listed := at[key]; !listed && len(sync.Points) < maxFlows {
+				at[key], sync.Points = len(sync.Points), append(sync.Points, p)
+			} else if listed && i >= own {
+				sync.Points[i].Missing = min(sync.Points[i].Missing, p.Missing)
+			}
+		}
+	}
+}
+
+func (n *node) sendSync(l *link, answer bool) {
+	sync := wire.Control{Type: wire.Sync, More: true, Answer: answer, Points: n.points()}
 	if n.attached {
 		// It is rounded up, so that a member of any age asks for something.
 		sync.History = n.now - n.attachedAt + time.Millisecond
 	}
-	for sync.More {
+	n.speakForNeighbors(l, &sync)
+	for points := sync.Points; sync.More; {
 		count := min(len(points), wire.MaxPoints)
 		sync.Points, points, sync.More = points[:count], points[count:], count < len(points)
 		n.write(l.conn, &n.controlFrame(&sync).Frame)
@@ -107,7 +137,8 @@ func (n *node) onSync(l *link, sync *wire.Control) {
 		n.sendSync(l, true)
 	}
 	n.stop(&l.syncTimer)
-	n.replay(l, min(l.syncSince, n.now-sync.History))
+	l.wantsSince = new(min(l.syncSince, n.now-sync.History))
+	n.replay(l, *l.wantsSince)
 	n.pump(l)
 }
 

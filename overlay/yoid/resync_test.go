@@ -87,6 +87,20 @@ func TestAFlowThatBeganDuringAnOutageIsReplayedButNotToANewcomer(t *testing.T) {
 	y.expectDelivered(0, 1, 1)
 }
 
+func TestANewcomerAsksForWhatItsNeighborsLack(t *testing.T) {
+	y, m := newWorld(t, 1, 1).ydpTree(nil, 0, 1)
+	y.post(m[2], Frame{Stream: true})
+	y.crash(m[1])
+	// One flow goes on and another begins, before the newcomer joins the root.
+	y.post(m[2], Frame{Stream: true})
+	y.post(m[2], Frame{Stream: true, SkipStubs: true})
+	y.Run(time.Second)
+	newcomer := y.addBelow(m[0], ydpConfig(nil))
+	y.moveBelow(m[2], newcomer)
+	y.Run(time.Second)
+	y.expect(len(m[0].Delivered) == 3, "the root got %d frames", len(m[0].Delivered))
+}
+
 func TestWhatIsNoLongerKeptIsReportedAsLostAfterTheGapWait(t *testing.T) {
 	y, m := newWorld(t, 1, 1).ydpTree(map[string]string{"replay-bytes": "2500"}, 0, 1)
 	frame := Frame{Stream: true, Payload: make([]byte, 1000)}
