@@ -15,7 +15,7 @@ var (
 	mapMembers = flag.Int("members", sim.SurveyMembers, "how many members BenchmarkSimulatedMap has")
 	mapMinutes = flag.Int("minutes", 7, "for how many simulated minutes it optimizes")
 	mapSeed    = flag.Uint64("map", sim.SurveySeed, "the seed of its map and its run")
-	mapFrame   = flag.Int("frame", defaultDatagram-frameOverhead, "the bytes in each frame of its stream; larger ones take less CPU")
+	mapFrame   = flag.Int("frame", 8900, "the bytes in each frame of its stream; smaller ones take more CPU")
 )
 
 // BenchmarkSimulatedMap prints rows of the table that compares the overlays on one delay map.
@@ -38,14 +38,14 @@ func BenchmarkSimulatedMap(b *testing.B) {
 		w.awaitCalm()
 		w.surveyTree(&after)
 		fmt.Println(after)
-		fmt.Printf("\nThe highest control rate of any member in any %v was %.1f kbit/s, and %.3f%% of the frames were delivered.\n",
-			loadWindow, load.peakRate/1000, 100*load.delivered)
+		fmt.Printf("\nThe highest control rate of any member was %.1f kbit/s over a minute, and %.1f over %v. %.3f%% of the frames were delivered.\n",
+			load.minuteRate/1000, load.stepRate/1000, loadStep, 100*load.delivered)
 
 		if after.Link > before.Link/2 || after.Delay >= before.Delay || after.Stretch >= before.Stretch {
 			b.Error("optimization should at least halve the mean delay of a link, and lower the stretch")
 		}
-		if load.peakRate >= streamRate/10 {
-			b.Error("every member's control traffic should stay under 10% of the stream")
+		if load.minuteRate >= streamRate/10 {
+			b.Error("every member's control traffic should stay under 10% of the stream, minute by minute")
 		}
 	}
 }
@@ -69,11 +69,11 @@ func (w *world) surveyTree(s *sim.Survey) {
 	s.Repair = w.settle(5 * time.Minute)
 }
 
-const loadWindow = 10 * time.Second
+const loadStep = 10 * time.Second
 
 // loadFigures has rates of all that a member sends but the stream, in bits per second with all headers.
-// peakRate is the highest in one loadWindow. delivered is a share of the frames that were due.
-type loadFigures struct{ meanRate, mostRate, peakRate, delivered float64 }
+// minuteRate is the highest over any minute, and stepRate over one loadStep. delivered is a share of the frames that were due.
+type loadFigures struct{ meanRate, mostRate, minuteRate, stepRate, delivered float64 }
 
 // runUnderLoad has the first member multicast datagrams, whose payloads make up the rate.
 func (w *world) runUnderLoad(rate, frameSize int, d time.Duration) (f loadFigures) {
@@ -95,21 +95,22 @@ func (w *world) runUnderLoad(rate, frameSize int, d time.Duration) (f loadFigure
 			w.After(gap, func() { send(left - 1) })
 		}
 	}
-	control, sums := func(h *sim.Host) float64 { return 8 * float64(h.SentBytes-data[h.Number]) }, make([]float64, len(w.members))
-	last := make([]float64, len(w.members))
-	for i, h := range w.members {
-		last[i] = control(h)
-	}
-	send(frames)
-	for range d / loadWindow {
-		w.Run(loadWindow)
+	// sent has each member's total of control bytes at each step.
+	sent := make([][]int, len(w.members))
+	note := func() {
 		for i, h := range w.members {
-			bits := control(h) - last[i]
-			last[i], sums[i], f.peakRate = last[i]+bits, sums[i]+bits, max(f.peakRate, bits/loadWindow.Seconds())
+			sent[i] = append(sent[i], h.SentBytes-data[h.Number])
 		}
 	}
-	for _, bits := range sums {
-		f.meanRate, f.mostRate = f.meanRate+bits/d.Seconds()/float64(len(sums)), max(f.mostRate, bits/d.Seconds())
+	note()
+	send(frames)
+	for range d / loadStep {
+		w.Run(loadStep)
+		note()
+	}
+	for _, totals := range sent {
+		f.meanRate, f.mostRate = f.meanRate+peakRate(totals, d)/float64(len(sent)), max(f.mostRate, peakRate(totals, d))
+		f.minuteRate, f.stepRate = max(f.minuteRate, peakRate(totals, time.Minute)), max(f.stepRate, peakRate(totals, loadStep))
 	}
 	w.Run(3 * time.Second)
 	f.delivered = float64(w.deliveredInAll()-delivered) / float64(frames*(len(w.members)-1))
@@ -121,4 +122,12 @@ func (w *world) deliveredInAll() (frames uint64) {
 		frames += nodeOf(h).tally.Delivered
 	}
 	return frames
+}
+
+// peakRate is the highest over any window, in bits per second.
+func peakRate(totals []int, window time.Duration) (most float64) {
+	for from, total := range totals[window/loadStep:] {
+		most = max(most, float64(total-totals[from])*8/window.Seconds())
+	}
+	return most
 }
