@@ -49,6 +49,8 @@ func TestAConnectionThatClosesIsADeathAtOnce(t *testing.T) {
 func TestANeighborBehindASlowPathIsNotTakenForDead(t *testing.T) {
 	// What is ahead of a ping takes 16 s to send.
 	y, m := newWorld(t, 1, 1).ydpTree(nil, 0)
+	// The probes of the rendezvous would be a sign of life.
+	y.servers[0].Kill()
 	m[1].StreamRate = 4000
 	y.record()
 	f := y.startFeed(m[0], 1000, 10*time.Millisecond)

@@ -68,6 +68,19 @@ func TestOpposingSendersOnSlowLinksDoNotDeadlock(t *testing.T) {
 	y.finishFeeds(6*time.Second, a, b)
 }
 
+func TestAFormerParentIsNotHeldBack(t *testing.T) {
+	y, m := newWorld(t, 1, 1).ydpTree(nil, 0, 0, 1)
+	m[3].Unread = highWater
+	for range 3 {
+		y.post(m[0], Frame{Stream: true})
+	}
+	y.expectDelivered(0, 3, 3, 1)
+	y.record()
+	y.moveBelow(m[3], m[2])
+	y.Run(200 * time.Millisecond)
+	y.expect(len(y.sent(m[1], m[3], ydpData)) == 2, "the old parent has kept its queue")
+}
+
 // termsWorld has a rendezvous that gives out these terms.
 func termsWorld(t *testing.T, terms groupTerms) *world {
 	w := newWorld(t, 1, 1)
