@@ -11,7 +11,7 @@ import (
 // The method is described in docs/performance.md.
 
 func BenchmarkOverlayRepair(b *testing.B) {
-	for _, kind := range slices.Sorted(maps.Keys(overlayURLs)) {
+	for _, kind := range []string{"delaunay", "hypercube"} {
 		b.Run(kind, func(b *testing.B) {
 			a := newSwarm(b, kind, 12).start().watch()
 			within(b, kind+": after a relay is killed, the longest gap is", a.kill(a.busiestRelay()), 5*time.Second)

@@ -23,13 +23,15 @@ func TestTheConformanceTableNamesOnlyTestsThatExist(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	named := regexp.MustCompile(`\b(?:Test|Fuzz)[A-Z]\w*`).FindAll(must(fs.ReadFile(repository, "docs/conformance.md")), -1)
-	if len(named) == 0 {
-		t.Error("the table names no test")
-	}
-	for _, name := range named {
-		if !declared[string(name)] {
-			t.Errorf("docs/conformance.md names %s, which does not exist", name)
+	for _, page := range []string{"docs/conformance.md", "docs/yoid-checklist.md"} {
+		named := regexp.MustCompile(`\b(?:Test|Fuzz)[A-Z]\w*`).FindAll(must(fs.ReadFile(repository, page)), -1)
+		if len(named) == 0 {
+			t.Errorf("%s names no test", page)
+		}
+		for _, name := range named {
+			if !declared[string(name)] {
+				t.Errorf("%s names %s, which does not exist", page, name)
+			}
 		}
 	}
 }
