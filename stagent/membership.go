@@ -18,9 +18,9 @@ const (
 	firstRejoin, longestRejoin = 100 * time.Millisecond, 2 * time.Second
 	// startPatience is how long the start waits for a server's name to be looked up.
 	startPatience = time.Second
-	// leaveTime bounds the handover of a member that leaves. It is enough for a Yoid
-	// cluster to elect a new head, at the default heartbeat.
-	leaveTime = 15 * time.Second
+	// A member that leaves has this long to hand over, or if more, the heartbeats in
+	// which a Yoid cluster elects a new head. systemd waits 90 s for a stop.
+	leaveTime, leaveBeats, longestLeave = 15 * time.Second, 38, 80 * time.Second
 )
 
 // membership keeps the agent in one overlay. Joining may wait for DNS, or for the
@@ -126,7 +126,7 @@ var (
 )
 
 func (m *membership) leave() {
-	ctx, cancel := context.WithTimeout(context.Background(), leaveTime)
+	ctx, cancel := context.WithTimeout(context.Background(), min(max(leaveTime, leaveBeats*m.Heartbeat), longestLeave))
 	defer cancel()
 	_ = m.member.Leave(ctx)
 }

@@ -126,7 +126,7 @@ func (o Overlay) misfit() string {
 func (c *Config) validateOverlays() error {
 	for i, o := range c.Overlays {
 		at := config.Place{Table: "overlay", Index: i, Key: "url"}
-		if slices.ContainsFunc(c.Overlays[:i], func(other Overlay) bool { return other.name() == o.name() }) ||
+		if slices.ContainsFunc(c.Overlays[:i], func(other Overlay) bool { return strings.EqualFold(other.name(), o.name()) }) ||
 			slices.ContainsFunc(c.Links, func(l Link) bool { return l.Name == o.name() }) {
 			return config.Faultf(at, "overlay %s has the name of another overlay or a link: rename it, so that --over can tell them apart", o.URL)
 		}
@@ -155,6 +155,9 @@ func (c *Config) validateRendezvous() error {
 			a, b := config.SplitURL(r.URL), config.SplitURL(other.URL)
 			alike := a.Scheme == b.Scheme && a.HostPort == b.HostPort && r.Heartbeat == other.Heartbeat &&
 				slices.Equal(r.Servers, other.Servers) && slices.Equal(r.Tune, other.Tune)
+			if r.port() == other.port() && a.Scheme == config.Yoid && strings.EqualFold(a.Name, b.Name) {
+				return config.Faultf(at, "rendezvous %s and %s are one group, since Yoid ignores case: remove one", other.URL, r.URL)
+			}
 			if r.port() == other.port() && !alike {
 				return config.Faultf(at, "rendezvous %s and %s share a port: let them differ in nothing but the name, or give them different ports", other.URL, r.URL)
 			}

@@ -48,13 +48,14 @@ func (n *node) deliverStream(p parcel) (lost uint64) {
 	switch {
 	case len(n.parcels) == 0 && n.env.Transport.Unread() < applicationRoom:
 		n.deliver(p)
-	case n.parcelBytes < maxParcels:
+	case n.parcelBytes < maxParcels && !n.leaving:
 		n.parcels, n.parcelBytes = append(n.parcels, p), n.parcelBytes+p.cost()
 	default:
 		n.tally.Drop(core.NotRead)
 		lost = p.lost + uint64(len(p.payload))
 	}
-	if !n.unread && (len(n.parcels) > 0 || n.env.Transport.Unread() >= highWater) {
+	// An application that has said it is leaving may have stopped reading, and must hold up nobody.
+	if !n.unread && !n.leaving && (len(n.parcels) > 0 || n.env.Transport.Unread() >= highWater) {
 		n.unread, n.congested = true, true
 		n.stop(&n.pollTimer)
 	}

@@ -189,12 +189,22 @@ func (n *node) seekReplacement() {
 		case parent == nil || !n.evicted:
 		case slices.ContainsFunc(s.attached, func(r *report) bool { return r.ID != parent.ID }):
 			n.restFor(n.between(n.treeFull/2, n.treeFull))
+			n.takeParentsPlace(s)
 		default:
 			// Nobody else is on its side, so it is for us to be root.
 			n.noteDown(parent.ID)
 			n.quitParent()
 		}
 	}), leads...)
+}
+
+// takeParentsPlace overfills the grandparent, in a tree whose only room is the place
+// that a leaving parent is about to free.
+func (n *node) takeParentsPlace(s *search) {
+	at := slices.IndexFunc(s.attached, func(r *report) bool { return len(n.path) > 1 && r.ID == n.path[1].ID })
+	if at >= 0 && !slices.ContainsFunc(s.attached, n.hasRoom) && anyRoom(n.capacity())[0] {
+		n.moveTo(s.attached[at], moveTerms{emergency: true}, func(outcome) {})
+	}
 }
 
 // abandonPursuit stops whatever would have got the member a new parent.

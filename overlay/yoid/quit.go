@@ -23,6 +23,7 @@ func (n *node) Quit(now time.Duration) {
 	n.event(now, func() {
 		if !n.leaving {
 			n.leaving, n.leftAt, n.dirty = true, n.now, true
+			n.unread, n.parcels, n.parcelBytes, n.congested = false, nil, 0, true
 			n.abandonPursuit()
 			n.resign()
 			n.startHandover()
