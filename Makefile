@@ -14,8 +14,9 @@ demo: build
 	@bin/stctl demo
 
 # make test RACE=1 adds the race detector, to the commands under test too.
+# Most namespace tests wait more than they work, but under the detector they need a core each.
 test:
-	$(UNSHARE) $(GO) test $(if $(RACE),-race) -count=1 -timeout 20m ./...
+	$(UNSHARE) $(GO) test $(if $(RACE),-race,-parallel 4) -count=1 -timeout 30m ./...
 
 # The field cases that wait for timeouts, at their full length.
 field:
