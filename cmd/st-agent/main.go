@@ -74,28 +74,33 @@ func run(c *cli.Context) error {
 		return err
 	}
 	defer agent.Close(context.Background())
+	supervisor := command.Supervisor{Log: config.Log}
+	defer supervisor.Stopping()
+	supervisor.Ready("running")
 	for {
 		select {
 		case <-c.Done():
 			return nil
 		case <-hangups:
-			reload(c, agent, config.Log)
+			supervisor.Reloading()
+			supervisor.Ready(reload(c, agent, config.Log))
 		}
 	}
 }
 
 func count[T any](tables []T, noun string) string { return phrase.Count(uint64(len(tables)), noun) }
 
-func reload(c *cli.Context, agent *stagent.Agent, log *slog.Logger) {
+func reload(c *cli.Context, agent *stagent.Agent, log *slog.Logger) (status string) {
 	config, err := configure(c)
 	if err == nil {
 		err = agent.Reload(config)
 	}
 	if err != nil {
 		log.Error("keeping the old configuration", "cause", err)
-		return
+		return "running with the old configuration: the log says why"
 	}
 	log.Info("reloaded")
+	return "running"
 }
 
 func configure(c *cli.Context) (config stagent.Config, err error) {

@@ -149,6 +149,16 @@ func (l *commandLine) has(flag cli.Flag) bool {
 	return slices.ContainsFunc(l.flags, func(given givenFlag) bool { return given.flag == flag })
 }
 
+// value returns the last one given to flag.
+func (l *commandLine) value(flag cli.Flag) (value string) {
+	for _, given := range l.flags {
+		if given.flag == flag {
+			value = given.value
+		}
+	}
+	return value
+}
+
 // check finds the faults that show only once the whole command is known.
 func (l *commandLine) check() error {
 	given := make(map[string]bool)

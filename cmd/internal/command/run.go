@@ -47,6 +47,7 @@ func Usagef(format string, args ...any) error {
 func Main(app *cli.App) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop)
+	addSelfDescription(app)
 	os.Exit(Run(ctx, app, os.Args))
 }
 
@@ -88,6 +89,8 @@ func run(ctx context.Context, app *cli.App, args []string) error {
 	case line.has(cli.VersionFlag):
 		cli.ShowVersion(cli.NewContext(app, nil, nil))
 		return nil
+	case line.has(generateFlag):
+		return generate(app, line.value(generateFlag))
 	case line.needsCommand():
 		printHelp(app.ErrWriter, app, line)
 		return Usage(ErrReported)
