@@ -8,7 +8,9 @@ UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo
 .PHONY: bpf chart build demo test field lint bench fuzz storm mutants clean
 
 build:
-	CGO_ENABLED=0 $(GO) build -trimpath -tags urfave_cli_no_docs -o bin/ $(COMMANDS)
+	$(BUILD) -o bin/ $(COMMANDS)
+
+include packaging/packaging.mk
 
 demo: build
 	@bin/stctl demo
@@ -49,7 +51,7 @@ mutants:
 	$(GO) test ./stagent/internal/engine -run '^TestEachMutantIsCaughtByItsCheck$$' -count=1 -timeout 30m -v -mutants
 
 clean:
-	rm -rf bin
+	rm -rf bin dist
 
 # The object is committed, so only those who change its source need clang and libbpf-dev.
 bpf:
