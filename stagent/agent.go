@@ -16,6 +16,7 @@ import (
 	"github.com/st2-net/st2/stagent/internal/engine"
 	"github.com/st2-net/st2/stagent/internal/forward"
 	"github.com/st2-net/st2/stagent/internal/gateway"
+	"github.com/st2-net/st2/stagent/internal/metrics"
 	"github.com/st2-net/st2/stagent/internal/wire"
 )
 
@@ -30,6 +31,7 @@ type Agent struct {
 	log      *slog.Logger
 	socket   *control.Socket
 	server   *control.Server
+	metrics  *metrics.Server
 	host     *host
 	loop     *loop
 	holdDown time.Duration
@@ -53,7 +55,11 @@ func Start(config Config) (*Agent, error) {
 	if a.socket, err = control.Claim(path, config.SocketGroup); err != nil {
 		return nil, err
 	}
-	if err := a.start(config, k); err != nil {
+	if a.metrics, err = metrics.Listen(config.Metrics); err == nil {
+		err = a.start(config, k)
+	}
+	if err != nil {
+		a.metrics.Close()
 		a.socket.Release(!a.socket.Unclean)
 		return nil, err
 	}
@@ -107,6 +113,7 @@ func (a *Agent) start(config Config, k keys) error {
 	a.host.mentionLeftover()
 	go a.loop.run()
 	a.server.Start()
+	a.metrics.Start(a.loop.snapshot, a.log)
 	return nil
 }
 
@@ -127,6 +134,7 @@ func (a *Agent) Close(ctx context.Context) {
 		e.Stop(now)
 	})
 	a.server.Close()
+	a.metrics.Close()
 	// Stopping during a hold-down leaves it for the next agent to finish.
 	clean := a.loop.now() >= a.holdDown
 	a.loop.stopWhenQuiet(ctx)

@@ -46,6 +46,9 @@ type Config struct {
 	// ListenUDP (listen-udp) is where peers can reach the agent by UDP.
 	// Unset, it only dials out, from any free port.
 	ListenUDP netip.AddrPort
+	// Metrics (metrics) is where Prometheus can scrape /metrics, by plain HTTP.
+	// Unset, there are none.
+	Metrics netip.AddrPort
 	// Links ([[link]]) are the interfaces on which the agent speaks ST.
 	Links []Link
 	// Peers ([[peer]]) are the agents that it reaches across plain IP.

@@ -21,6 +21,7 @@ func (l *loop) install(flow engine.Flow) {
 		forth.CountReverse(&s.Stream, !flow.Gone)
 	}
 	if s.flow = flow; flow.Gone {
+		l.bygone.add(s)
 		l.host.table.Remove(&s.Stream)
 		delete(l.streams, flow.Stream)
 		return

@@ -34,6 +34,7 @@ type loop struct {
 	stopped  chan struct{}
 
 	streams map[engine.StreamID]*installed
+	bygone  bygone
 }
 
 type call struct {

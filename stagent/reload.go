@@ -18,7 +18,7 @@ import (
 // Streams that it does not concern lose nothing and keep their counters. After an
 // error, the old configuration stays whole.
 //
-// Socket, SocketGroup, TUN and FastPath cannot change, and Log is ignored.
+// Socket, SocketGroup, TUN, FastPath and Metrics cannot change, and Log is ignored.
 func (a *Agent) Reload(config Config) error {
 	k, err := config.checkedKeys()
 	if err != nil {
@@ -94,6 +94,11 @@ func (h *host) checkFixed(c *Config) error {
 		if was := cmp.Or(key.was, key.unset); was != cmp.Or(key.now, key.unset) {
 			return fmt.Errorf("%s cannot change while the agent runs: restart it, or go back to %q", key.name, was)
 		}
+	}
+	if was := h.config.Metrics; was != c.Metrics && was.IsValid() {
+		return fmt.Errorf("metrics cannot change while the agent runs: restart it, or go back to %q", was)
+	} else if was != c.Metrics {
+		return errors.New("metrics cannot be turned on while the agent runs: restart it, or leave the key out")
 	}
 	if c.FastPath == "kernel" && len(c.Links) > 0 && h.kernel == nil {
 		return errors.New("the fast path is loaded only at the start, and there was then no link: restart the agent")

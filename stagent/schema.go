@@ -22,6 +22,7 @@ var configSchema = config.Schema[Config]{
 	config.Scalar("max-pending", config.Limit, func(c *Config) *int { return &c.MaxPending }),
 	config.Scalar("control-rate", config.Limit, func(c *Config) *int { return &c.ControlRate }),
 	config.Scalar("listen-udp", config.Listen, func(c *Config) *netip.AddrPort { return &c.ListenUDP }),
+	config.Scalar("metrics", config.Metrics, func(c *Config) *netip.AddrPort { return &c.Metrics }),
 	config.Tables("link", func(c *Config) *[]Link { return &c.Links },
 		config.Scalar("name", config.Interfaces, func(l *Link) *string { return &l.Name }),
 		config.Scalar("rate", config.Rate, func(l *Link) *flowspec.Rate { return &l.Rate }),

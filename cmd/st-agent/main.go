@@ -27,6 +27,7 @@ func settings() []cli.Flag {
 		&cli.StringSliceFlag{Name: "export", Usage: "carry what programs here send to a multicast group: `GROUP`,rate=RATE[,to=ADDR]...[,allow=PREFIX]...[,size=BYTES][,burst=BYTES][,recovery=TIME][,precedence=N]"},
 		&cli.StringSliceFlag{Name: "import", Usage: "bring multicast groups to programs here: `PREFIX`[,from=ADDR]"},
 		&cli.StringFlag{Name: "listen-udp", Usage: "let peers reach this agent by UDP at `ADDR:PORT`"},
+		&cli.StringFlag{Name: "metrics", Usage: "serve Prometheus metrics at `ADDR:PORT`"},
 		&cli.StringFlag{Name: "address", Usage: "answer to `ADDR` too, and prefer it"},
 		&cli.StringFlag{Name: "tun", Usage: "the TUN device's `NAME`, or none", DefaultText: "st0"},
 		&cli.StringFlag{Name: "fast-path", Usage: "`WHERE` to forward: kernel (eBPF), user, or auto", DefaultText: "auto"},

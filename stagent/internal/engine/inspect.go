@@ -33,7 +33,7 @@ func (e *Engine) Stream(id StreamID) (status.Stream, bool) {
 
 func (s *stream) status() status.Stream {
 	out := status.Stream{
-		Name: s.name.String(), Origin: s.origin.Addr, Role: "origin", State: "open",
+		Name: s.name.String(), Origin: s.origin.Addr, Role: s.role(), State: "open",
 		NextHops: []status.Hop{}, Targets: []status.Target{},
 	}
 	if s.ended {
@@ -44,9 +44,7 @@ func (s *stream) status() status.Stream {
 		if len(s.hids) > 0 {
 			previous.HID = s.hids[len(s.hids)-1]
 		}
-		if out.PreviousHop, out.Role = &previous, "router"; s.hops.len() == 0 && s.deliveries.len() > 0 {
-			out.Role = "target"
-		}
+		out.PreviousHop = &previous
 	}
 	for h := range s.hops.all() {
 		next := h.status()
