@@ -64,7 +64,7 @@ func Start(config Config) (*Agent, error) {
 		return nil, err
 	}
 	if a.holdDown > 0 {
-		a.log.Warn("the last agent here did not stop cleanly: taking no streams until neighbors have noticed", "hold-down", a.holdDown)
+		a.log.Warn("the last agent here did not stop cleanly: taking no streams until neighbors have noticed", "timeout", a.holdDown)
 	}
 	a.log.Info("ready", "socket", path)
 	return a, nil

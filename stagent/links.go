@@ -178,8 +178,10 @@ func (h *host) refresh(setLink func(engine.Link)) {
 }
 
 func (h *host) setUp(l *link, up bool, setLink func(engine.Link)) {
-	if up != l.Up {
-		h.log.Info(map[bool]string{true: "link up", false: "link down"}[up], "link", l.Name)
+	if up && !l.Up {
+		h.log.Info("link up", "link", l.Name)
+	} else if !up && l.Up {
+		h.log.Warn("link down", "link", l.Name)
 	}
 	l.Up = up
 	setLink(l.Link)

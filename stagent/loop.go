@@ -34,6 +34,7 @@ type loop struct {
 	stopped  chan struct{}
 
 	streams map[engine.StreamID]*installed
+	journal journal
 	bygone  bygone
 }
 
@@ -44,7 +45,7 @@ type call struct {
 
 func newLoop(h *host, e *engine.Engine) *loop {
 	return &loop{
-		engine: e, host: h, start: time.Now(), streams: map[engine.StreamID]*installed{},
+		engine: e, host: h, journal: journal{log: h.log}, start: time.Now(), streams: map[engine.StreamID]*installed{},
 		calls: make(chan call), stop: make(chan context.Context), stopped: make(chan struct{}),
 	}
 }
@@ -53,6 +54,7 @@ func (l *loop) now() time.Duration { return time.Since(l.start) }
 
 func (l *loop) run() {
 	defer close(l.stopped)
+	defer l.journal.endPeriod()
 	timer, sweep := time.NewTimer(0), time.NewTicker(sweepInterval)
 	defer sweep.Stop()
 	var farewell <-chan struct{}
@@ -72,6 +74,8 @@ func (l *loop) run() {
 		case <-l.gateway.Reported:
 			l.gateway.MembersMayDiffer(l.now())
 		case <-timer.C:
+		case <-l.journal.periodOver:
+			l.journal.endPeriod()
 		case <-sweep.C:
 			l.host.forgetNeighbors(l.engine.Knows)
 			l.host.forgetMembers(l.engine.Knows)
@@ -168,7 +172,7 @@ func (l *loop) carryOut(out engine.Output) (again bool) {
 		}
 	}
 	for _, note := range out.Notes {
-		l.host.log.Info(note)
+		l.journal.write(note)
 	}
 	return again
 }

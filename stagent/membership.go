@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"sync/atomic"
@@ -28,6 +29,7 @@ const (
 type membership struct {
 	Overlay
 	member overlay.Member
+	log    *slog.Logger
 	// address is the configured ST address, if there is one.
 	address netip.Addr
 	cancel  context.CancelFunc
@@ -46,7 +48,7 @@ type joinOutcome struct {
 
 // join starts once the membership before it, if any, has freed its ports.
 func (h *host) join(l *link, o Overlay, before *membership) *membership {
-	m := &membership{Overlay: o, address: h.config.Address, tried: make(chan struct{}), left: make(chan struct{})}
+	m := &membership{Overlay: o, log: h.log, address: h.config.Address, tried: make(chan struct{}), left: make(chan struct{})}
 	// The configuration has been validated.
 	m.member, _ = o.newMember()
 	m.outcome.Store(&joinOutcome{err: errLookingUp})
@@ -73,8 +75,7 @@ func (m *membership) keep(ctx context.Context, settings encap.OverlayConfig, cha
 			close(m.tried)
 		}
 		if changed(); outcome.err == nil {
-			m.lookForTwins(ctx, outcome)
-			<-ctx.Done()
+			m.watch(ctx, outcome)
 			_ = outcome.carrier.Close()
 			m.leave()
 			return
@@ -87,17 +88,35 @@ func (m *membership) keep(ctx context.Context, settings encap.OverlayConfig, cha
 	}
 }
 
-// lookForTwins asks for the agent's own address once there is someone to hear. A
-// member that has the same then warns of it, though neither has sent a stream.
-func (m *membership) lookForTwins(ctx context.Context, joined joinOutcome) {
-	for m.member.Status().State != overlay.Stable || len(m.member.Neighbors()) == 0 {
+// standing is what the log says of a member.
+type standing struct {
+	state     overlay.State
+	place     overlay.Address
+	neighbors int
+}
+
+// watch logs the member's changes until ctx is done. It looks once a second, so
+// an overlay in turmoil cannot flood the log.
+//
+// Once there is someone to hear, it asks for the agent's own address. A member
+// that has the same then warns of it, though neither has sent a stream.
+func (m *membership) watch(ctx context.Context, joined joinOutcome) {
+	var was standing
+	for asked, tick := false, time.Tick(time.Second); ; {
+		status := m.member.Status()
+		now := standing{status.State, status.Address, len(m.member.Neighbors())}
+		if now != was {
+			m.log.Info("overlay changed", "overlay", m.name(), "state", string(now.state), "place", string(now.place), "neighbors", now.neighbors)
+		}
+		if was = now; !asked && now.state == overlay.Stable && now.neighbors > 0 {
+			_, asked = joined.carrier.Ask([]netip.Addr{joined.own}), true
+		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(time.Second):
+		case <-tick:
 		}
 	}
-	_ = joined.carrier.Ask([]netip.Addr{joined.own})
 }
 
 func (m *membership) attempt(ctx context.Context, settings encap.OverlayConfig) joinOutcome {

@@ -98,7 +98,7 @@ func TestATargetThatMulticastMissesGetsACopy(t *testing.T) {
 			if multicast, copies := l.sendFile(); multicast != 1 || copies != 1 {
 				t.Errorf("each packet left as %d multicasts and %d copies", multicast, copies)
 			}
-			l.origin.Agent.Await("multicast does not reach 10.0.1.13")
+			l.origin.Agent.Await(`multicast does not reach a neighbor: it gets copies" neighbor=10.0.1.13`)
 		})
 	}
 }

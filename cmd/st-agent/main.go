@@ -47,6 +47,8 @@ func main() {
 		UsageText: "st-agent [--config FILE] [--link NAME,...]... [--peer ADDR,...]... [options]",
 		Flags: append(settings(),
 			&cli.StringFlag{Name: "config", Usage: "read settings from a TOML `FILE`, and again at SIGHUP"},
+			&cli.StringFlag{Name: "log-level", Usage: "log from this `LEVEL` up: debug, info, warn or error", DefaultText: "info"},
+			&cli.StringFlag{Name: "log-format", Usage: "write the log in this `FORMAT`: text or json", DefaultText: "text"},
 			&cli.BoolFlag{Name: "check", Usage: "check the settings and key files, and exit"},
 			command.SocketFlag()),
 		Action: run,
@@ -60,6 +62,9 @@ func run(c *cli.Context) error {
 	if err != nil {
 		return command.Usage(err)
 	}
+	if config.Log, err = newLog(c); err != nil {
+		return err
+	}
 	if c.Bool("check") {
 		_, err := fmt.Fprintf(c.App.ErrWriter, "the configuration is valid: %s, %s, %s, %s and %s\n", count(config.Links, "link"),
 			count(config.Peers, "peer"), count(config.Overlays, "overlay"), count(config.Exports, "export"), count(config.Imports, "import"))
@@ -69,7 +74,6 @@ func run(c *cli.Context) error {
 		// The heap is mostly streams, which last. Forwarding makes no garbage.
 		debug.SetGCPercent(60)
 	}
-	config.Log = slog.New(slog.NewTextHandler(c.App.ErrWriter, nil))
 	agent, err := stagent.Start(config)
 	if err != nil {
 		return err

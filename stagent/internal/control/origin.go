@@ -35,7 +35,6 @@ func (s *Server) serveOrigin(c *conn, open *wire.Message) {
 		if err == nil {
 			o, stream = &origin{c, id, *open.Request, map[*conn]bool{}}, s.agent.Forwarding(id)
 			s.origins[id] = o
-			s.log.Debug("stream opened", "stream", name)
 		}
 		c.replyWith(&wire.Message{Name: name.String()}, err)
 	})

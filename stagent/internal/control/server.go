@@ -78,7 +78,7 @@ func (s *Server) Start() {
 				return
 			} else if err != nil {
 				// Most likely descriptors have run out, which may pass.
-				s.log.Warn("cannot take a connection", "error", err)
+				s.log.Warn("cannot take a connection", "cause", err)
 				time.Sleep(100 * time.Millisecond)
 				continue
 			}

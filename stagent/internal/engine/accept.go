@@ -56,6 +56,7 @@ func (e *Engine) accepted(t *target, a *acceptance) {
 		e.sever([]*target{t}, refusal{reason: scmp.AccessDenied}.saying("this target and an earlier one disagree on timestamps"))
 		return
 	}
+	e.noteAccepted(t, a)
 	t.acceptance, t.search = a, search{}
 	if t.stream.program != nil {
 		e.changed(t.stream)

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/st2-net/st2/flowspec"
+	"log/slog"
 )
 
 // need is what some flow of packets takes of a link.
@@ -101,7 +102,7 @@ func (e *Engine) recount(c *claim) {
 	}
 	l.ranks[c.precedence].claims.put(c, c)
 	if err := l.ledger.Admit(c, c.rate); err != nil {
-		e.note("link %s: %v", l.Name, err)
+		e.note(slog.LevelError, "cannot record a reservation", "link", l.Name, "cause", err)
 	}
 	if c.need != was {
 		for sh := range c.shares.all() {

@@ -222,16 +222,20 @@ func (e *Engine) endDelivery(d *delivery, why refusal) {
 		e.suspended[d.key] = d
 		suspended := event
 		suspended.Kind = Suspended
+		e.noteInterrupted(d.key, why)
 		e.emit(suspended)
 		e.after(&d.timer, d.spec.Recovery()+holdTime, func() {
+			e.noteDisconnected(d.key, why)
 			e.emit(event)
 			release()
 		})
 	case d.accepted && why.reason == scmp.ApplDisconnect:
 		d.target.delivery, d.target = nil, nil
+		e.noteDisconnected(d.key, why)
 		e.emit(event)
 		e.after(&d.timer, drainTime, release)
 	default:
+		e.noteDisconnected(d.key, why)
 		e.emit(event)
 		release()
 	}

@@ -69,6 +69,9 @@ func (e *Engine) chaseDelay(t *target) time.Duration {
 func (e *Engine) disconnect(targets []*target, why refusal) {
 	e.release(targets, why)
 	for _, t := range targets {
+		if t.stream.program != nil {
+			e.noteDisconnected(t.globalKey(), why)
+		}
 		e.remove(t)
 	}
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -147,7 +148,7 @@ func (e *Engine) acceptHello(nb *neighbor, in *inbound, restarted bool) {
 	}
 	nb.restartedUntil = e.now + restartedLife
 	if nb.oldestEstablished() != nil {
-		e.note("neighbor %v on %s has restarted", nb.Addr, nb.link.Name)
+		e.noteNeighbor(slog.LevelWarn, "neighbor restarted", nb)
 	}
 	for _, v := range nb.vlinks.values() {
 		// A CONNECT still under way will get an answer of its own.
@@ -203,7 +204,7 @@ func (e *Engine) classFailed(nb *neighbor, c *recoveryClass) {
 		e.neighborFailed(nb, scmp.STAgentFailure)
 		return
 	}
-	e.note("neighbor %v on %s has been silent for %v, too long for %d of its streams", nb.Addr, nb.link.Name, c.timeout, c.members)
+	e.noteNeighbor(slog.LevelWarn, "neighbor silent too long for some of its streams", nb, "timeout", c.timeout, "count", c.members)
 	for _, v := range nb.vlinks.values() {
 		if v.class == c {
 			e.vlinkFailed(v, scmp.STAgentFailure)

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"log/slog"
 	"net/netip"
 	"slices"
 	"time"
@@ -231,7 +232,7 @@ func (e *Engine) dropIfDeaf(h *hop) bool {
 	deaf := h.unanswered && e.now-h.askedAt > max(deafTime, 4*nb.mean) && (!h.verified || nb.lastHeard > h.askedAt+deafTime/2)
 	if deaf {
 		nb.deafUntil = e.now + deafMemory
-		e.note("multicast does not reach %v on %s: it gets copies", nb.Addr, nb.link.Name)
+		e.noteNeighbor(slog.LevelInfo, "multicast does not reach a neighbor: it gets copies", nb)
 	} else if h.verified || e.now-h.joinedAt < joinTime {
 		return false
 	}

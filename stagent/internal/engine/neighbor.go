@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"log/slog"
 	"slices"
 	"time"
 
@@ -135,7 +136,7 @@ func (nb *neighbor) maxPacketOn(carrier Carrier) int {
 // neighborFailed breaks every stream shared with nb.
 func (e *Engine) neighborFailed(nb *neighbor, reason scmp.Reason) {
 	if nb.vlinks.len() > 0 {
-		e.note("neighbor %v on %s is down: %s", nb.Addr, nb.link.Name, reason.Meaning())
+		e.noteNeighbor(slog.LevelWarn, "neighbor down", nb, "reason", reason, "cause", reason.Meaning())
 	}
 	for _, v := range nb.vlinks.values() {
 		e.vlinkFailed(v, reason)

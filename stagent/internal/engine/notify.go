@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"log/slog"
 	"slices"
 
 	"github.com/st2-net/st2/flowspec"
@@ -22,8 +23,8 @@ func (e *Engine) onNotify(in *inbound) {
 	why := refusalIn(in.Message)
 	if why.reason == scmp.RouteBack {
 		// Our next hops are the operator's choice, so the stream stays.
-		e.note("%v sends stream %v back onto %s, to %v: a route straight there would save a copy",
-			v.neighbor.Addr, in.name, v.neighbor.link.Name, why.nextHop)
+		e.noteNeighbor(slog.LevelInfo, "neighbor sends a stream back onto its link: a route straight there would save a copy",
+			v.neighbor, "stream", in.name, "next_hop", why.nextHop)
 		return
 	}
 	targets := lookUp(&v.hop.targets, in.Targets())

@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"fmt"
+	"log/slog"
 	"net/netip"
 
 	"github.com/st2-net/st2/flowspec"
@@ -16,8 +16,7 @@ type Output struct {
 	Packets   []Packet
 	Questions []Question
 	Events    []Event
-	// Notes are lines for the operator's log.
-	Notes []string
+	Notes     []Note
 }
 
 // Packet is a control packet to send.
@@ -102,10 +101,6 @@ func (e *Engine) Flush() Output {
 
 func (e *Engine) emit(event Event) { e.out.Events = append(e.out.Events, event) }
 
-func (e *Engine) note(format string, args ...any) {
-	e.out.Notes = append(e.out.Notes, fmt.Sprintf(format, args...))
-}
-
 // transmit sends m once, and returns its bytes, which must not be changed.
 func (e *Engine) transmit(nb *neighbor, carrier Carrier, m *scmp.Message) []byte {
 	nb.lastUsed = e.now
@@ -122,7 +117,7 @@ func (e *Engine) transmitPacket(p Packet, m *scmp.Message) []byte {
 	}
 	var err error
 	if p.Bytes, err = m.AppendBinary(make([]byte, 0, usualLen(m))); err != nil {
-		e.note("cannot send %v to %v: %v", m.Op, p.To.Addr, err)
+		e.note(slog.LevelError, "cannot send a control message", "op", m.Op, "neighbor", p.To.Addr, "cause", err)
 		return nil
 	}
 	e.out.Packets = append(e.out.Packets, p)

@@ -61,6 +61,7 @@ func (e *Engine) refuse(t *target, why refusal) {
 	if t.answered && (t.reporting == nil || t.reporting.done) {
 		linked = 0
 	}
+	e.noteRefused(t, why)
 	e.remove(t)
 	if s.up != nil {
 		e.agenda.refused = append(e.agenda.refused, refused{t, why, linked})

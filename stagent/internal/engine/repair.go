@@ -62,6 +62,7 @@ func (e *Engine) reroute(targets []*target, why refusal) {
 			continue
 		}
 		if served {
+			e.noteInterrupted(t.globalKey(), why)
 			t.search = search{cause: why}
 			e.changed(t.stream)
 		}

@@ -138,6 +138,7 @@ func (e *Engine) register(s *stream) {
 	e.streams.put(s.id, s)
 	e.byName[s.name] = append(e.byName[s.name], s)
 	e.joinGroups(s)
+	e.noteOpened(s)
 	e.changed(s)
 }
 
@@ -181,6 +182,7 @@ func (e *Engine) retireIfEmpty(s *stream) {
 		return
 	}
 	s.retired = true
+	e.noteEnded(s)
 	e.releaseHIDs(s, s.hids...)
 	if s.program != nil {
 		e.nameIDs.Release(s.name.ID)

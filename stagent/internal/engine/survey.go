@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"log/slog"
 	"slices"
 	"time"
 
@@ -198,7 +199,7 @@ func (e *Engine) endSurvey(nb *neighbor, carrier Carrier) {
 		nb.pathMTU, nb.surveyedAt = s.fits, e.now
 	}
 	if nb.everHeard && nb.shunnedUntil <= e.now {
-		e.note("neighbor %v on %s answers: carrier %v, packets up to %d bytes", nb.Addr, nb.link.Name, carrier, nb.maxPacket())
+		e.noteNeighbor(slog.LevelInfo, "neighbor answers", nb, "carrier", carrier, "max_packet", nb.maxPacket())
 	}
 	e.unpark(s.parked, s)
 }

@@ -219,7 +219,9 @@ func (n *node) flush() {
 	for _, q := range out.Questions {
 		w.ask(n, q)
 	}
-	n.notes = append(n.notes, out.Notes...)
+	for _, note := range out.Notes {
+		n.notes = append(n.notes, note.Message)
+	}
 	if at, ok := n.Deadline(); ok && (n.wakeAt == 0 || at < n.wakeAt) {
 		n.wakeAt = at
 		w.After(at-n.now(), func() {
