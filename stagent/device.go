@@ -32,6 +32,7 @@ func (h *host) prepareDevice(c *Config, steerable bool) error {
 	case c.TUN != "":
 		return fmt.Errorf("%w, or run with --tun none", err)
 	default:
+		h.noDevice = err
 		h.log.Warn("no TUN device: reading all data from sockets", "cause", err)
 	}
 	return nil

@@ -17,6 +17,7 @@ func (h *host) loadFastPath() (err error) {
 	case h.config.FastPath == "kernel":
 		return fmt.Errorf("%w, or run with --fast-path user", err)
 	default:
+		h.noKernel = err
 		h.log.Info("forwarding outside the kernel", "cause", err)
 	}
 	return nil
@@ -30,6 +31,7 @@ func (h *host) attachFastPath(l *link) (err error) {
 		return nil
 	}
 	if l.fastPath, err = h.kernel.Attach(l.iface.Index); err != nil && !insist {
+		l.unaccelerated = err
 		h.log.Info("forwarding outside the kernel", "link", l.Name, "cause", err)
 		return nil
 	}

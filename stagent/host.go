@@ -34,6 +34,9 @@ type host struct {
 	// noteUse records an interface for the next agent, in case this one crashes.
 	noteUse func(index int)
 
+	// noDevice and noKernel say why the agent does without the TUN device or the fast path.
+	noDevice, noKernel error
+
 	// device is nil if there is no TUN.
 	device  *tun.Device
 	gateway *gateway.Gateway

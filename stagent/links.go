@@ -41,6 +41,8 @@ type link struct {
 	unguarded error
 	// fastPath is nil unless the kernel's program is attached.
 	fastPath io.Closer
+	// unusable, unsteered and unaccelerated are what failed when it was last attached.
+	unusable, unsteered, unaccelerated error
 	// offloads put back the settings of a veth.
 	offloads []func()
 
@@ -220,6 +222,7 @@ func (l *link) leaveGroups() {
 
 func (h *host) attach(l *link) {
 	h.noteUse(l.iface.Index)
+	l.unusable, l.unsteered, l.unaccelerated = nil, nil, nil
 	if l.wantsTUN() && h.device != nil && l.iface.HardwareAddr != nil {
 		h.steer(l)
 	} else if err := tun.Unsteer(l.iface.Index); err != nil {
@@ -240,6 +243,7 @@ func (h *host) attach(l *link) {
 		err = h.attachFastPath(l)
 	}
 	if err != nil {
+		l.unusable = err
 		h.log.Error("cannot use the link", "link", l.Name, "cause", err)
 		h.detach(l)
 		return
@@ -255,7 +259,7 @@ func (h *host) steer(l *link) {
 		addrs = append(addrs, prefix.Addr())
 	}
 	err := h.device.Steer(l.iface.Index, encap.MAC(l.iface.HardwareAddr), addrs)
-	if l.steered = err == nil; !l.steered {
+	if l.steered, l.unsteered = err == nil, err; !l.steered {
 		h.log.Warn("reading the link's data from sockets, not the TUN device", "link", l.Name, "cause", err)
 	}
 }

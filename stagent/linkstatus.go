@@ -1,6 +1,7 @@
 package stagent
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -48,6 +49,9 @@ func (h *host) linkStatus(e *engine.Engine) []status.Link {
 			addDrops(out.Drops, scmp.DropNoResrc, r.Overruns())
 		}
 		addDrops(out.Drops, scmp.DropFailIfc, l.sendFailures.Load())
+		if l.iface.Index != 0 {
+			h.describeSetbacks(l, &out)
+		}
 		if l.tunnel != nil {
 			l.describeTunnel(&out)
 		}
@@ -79,6 +83,22 @@ func (h *host) configured(l *link) bool {
 		return h.peers[l.peer] == l
 	}
 	return slices.ContainsFunc(h.config.Links, func(config Link) bool { return config.matches(l.Name) })
+}
+
+// describeSetbacks repeats what the log said when the interface was taken up.
+func (h *host) describeSetbacks(l *link, out *status.Link) {
+	if l.unusable != nil {
+		out.Warning = l.unusable.Error()
+	}
+	if !l.wantsTUN() || l.iface.HardwareAddr == nil {
+		return
+	}
+	if err := cmp.Or(l.unsteered, h.noDevice); err != nil && !l.steered {
+		out.IngressCause = err.Error()
+	}
+	if err := cmp.Or(l.unaccelerated, h.noKernel); err != nil {
+		out.FastPathCause = err.Error()
+	}
 }
 
 func (l *link) describeTunnel(out *status.Link) {

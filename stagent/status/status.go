@@ -93,11 +93,15 @@ type Link struct {
 	Ingress string `json:"ingress"`
 	// FastPath is set if the kernel forwards what it can before that.
 	FastPath bool `json:"fast_path"`
+	// IngressCause and FastPathCause say why a link is without the TUN device or the
+	// fast path, where its settings ask for them.
+	IngressCause  string `json:"ingress_cause,omitempty"`
+	FastPathCause string `json:"fast_path_cause,omitempty"`
 	// Endpoint is where a peer's UDP packets go, once that is known.
 	Endpoint netip.AddrPort `json:"endpoint,omitzero"`
 	// Keyed is set if they are encrypted and authenticated.
 	Keyed bool `json:"keyed,omitempty"`
-	// Warning says why a peer cannot be used, and what to do about it.
+	// Warning says why a link or peer cannot be used, and what to do about it.
 	Warning string `json:"warning,omitempty"`
 	// Drops counts packets that belonged to no stream: by reason code, or in
 	// lower case if the UDP carrier refused them.
