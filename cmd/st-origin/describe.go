@@ -97,8 +97,8 @@ func (t *transfer) advice(e client.Event) string {
 	case e.Reason == scmp.AccessDenied && bytes.Contains(e.UserData, []byte("max-precedence")):
 		return "lower --precedence"
 	case e.Reason == scmp.RetransTimeout && e.NextHop.IsValid():
-		return fmt.Sprintf("its next hop %v is silent; start st-agent there, or if that is a plain IP router, "+
-			"give the agents on either side of it each other's address with --peer, and an endpoint= where only UDP gets through", e.NextHop)
+		return fmt.Sprintf("its next hop %v is silent: no agent runs there, a firewall drops protocol 5 or UDP, a key is wrong, "+
+			"or it is a plain IP router that needs a --peer across it; stctl doctor on %v tells which", e.NextHop, e.Agent)
 	case e.Reason == scmp.CantGetResrc && bytes.Contains(e.UserData, []byte("reverse stream")):
 		return fmt.Sprintf("on its hop back to %v; lower --duplex, or --reply-size if the path is narrow", e.NextHop)
 	case e.Reason == scmp.CantGetResrc && e.Spec.LimitOnDelay != 0 && e.Spec.AccdMeanDelay > uint32(e.Spec.LimitOnDelay):

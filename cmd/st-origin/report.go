@@ -48,7 +48,7 @@ func (t *transfer) showProgress(ctx context.Context, started time.Time) {
 		}
 		if !warned && now.Drops["over_rate"] > 0 {
 			warned = true
-			t.screen.say("the feed is over the reserved rate of %v, and the excess is being dropped: %s", now.Rate, t.overRateCure())
+			t.screen.say("the feed is over the reserved rate of %v, and the excess is being dropped here, by agent %v: %s", now.Rate, now.Origin, t.overRateCure())
 		}
 		line := phrase.Bytes(now.Bytes)
 		if total := t.input.Length(); total > 0 {
@@ -56,6 +56,15 @@ func (t *transfer) showProgress(ctx context.Context, started time.Time) {
 		}
 		t.screen.progress(fmt.Sprintf("%s at %v", line, flowspec.Rate(float64(now.Bytes)*8/time.Since(started).Seconds())))
 	}
+}
+
+// sizeLimit says what keeps the stream from carrying a datagram of size. An agent
+// names its narrow hop only when it refuses a size that was stated.
+func (t *transfer) sizeLimit(size int) string {
+	if asked := t.options.Request; asked.MinSize == 0 {
+		return "or raise --size, which sets that limit"
+	}
+	return fmt.Sprintf("or widen the path: --size %d names the hop that is too narrow", size)
 }
 
 func (t *transfer) overRateCure() string {

@@ -31,7 +31,7 @@ type transfer struct {
 
 func newTransfer(stream *client.Stream, p plan, in endpoint.Input, back *replies, messages io.Writer) *transfer {
 	t := &transfer{stream: stream, options: p.Options, input: in, replies: back, screen: newScreen(messages)}
-	t.feed = &endpoint.Feed{To: t, Say: t.screen.say, Priority: p.priority, PriorityFromTOS: p.priorityFromTOS}
+	t.feed = &endpoint.Feed{To: t, Say: t.screen.say, SizeLimit: t.sizeLimit, Priority: p.priority, PriorityFromTOS: p.priorityFromTOS}
 	t.targets = newTargets(t, p.retry)
 	return t
 }

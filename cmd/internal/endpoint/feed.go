@@ -2,6 +2,7 @@ package endpoint
 
 import (
 	"context"
+	"fmt"
 	"sync/atomic"
 
 	"github.com/st2-net/st2/cmd/internal/phrase"
@@ -18,6 +19,8 @@ type Sender interface {
 type Feed struct {
 	To  Sender
 	Say func(format string, args ...any)
+	// SizeLimit, if set, adds to the advice on a datagram that is too big.
+	SizeLimit func(size int) string
 	// Priority is that of every packet, unless PriorityFromTOS gives each
 	// datagram its IP precedence.
 	Priority        uint8
@@ -44,9 +47,16 @@ func (f *Feed) send(ctx context.Context, payload []byte, priority uint8) error {
 }
 
 func (f *Feed) dropTooBig(size int) {
-	if f.tooBig++; f.tooBig == 1 {
-		f.Say("dropped a datagram of %d bytes, too big for the stream's %d: have the sender use smaller ones (for ffmpeg, pkt_size=1316)", size, f.To.Size())
+	if f.tooBig++; f.tooBig > 1 {
+		return
 	}
+	// MPEG-TS comes in cells of this size, and seven to a packet is the custom.
+	const cell = 188
+	cure := fmt.Sprintf("have the sender use smaller ones (for ffmpeg, pkt_size=%d)", cell*max(1, min(7, f.To.Size()/cell)))
+	if f.SizeLimit != nil {
+		cure += ", " + f.SizeLimit(size)
+	}
+	f.Say("dropped a datagram of %d bytes, too big for the stream's %d: %s", size, f.To.Size(), cure)
 }
 
 // ReportLosses says what was never sent, once Pump has returned, and reports
