@@ -9,7 +9,6 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/st2-net/st2/cmd/internal/command"
-	"github.com/st2-net/st2/cmd/internal/demo"
 	"github.com/st2-net/st2/stagent/client"
 )
 
@@ -29,16 +28,7 @@ func main() {
 			groupCommand(),
 			keygenCommand(),
 			cleanupCommand(),
-			{
-				Name:  "demo",
-				Usage: "run RFC 1190's example network in throw-away network namespaces",
-				Action: func(c *cli.Context) error {
-					if err := noArguments(c); err != nil {
-						return err
-					}
-					return demo.Run(c.Context, c.App.Writer)
-				},
-			},
+			demoCommand(),
 		},
 	})
 }

@@ -30,6 +30,8 @@ type demo struct {
 	*testbed.Bed
 	ctx context.Context
 	out io.Writer
+	// live is the st-origin of the live feed.
+	live *testbed.Process
 }
 
 func (d *demo) printf(format string, args ...any) { _, _ = fmt.Fprintf(d.out, format, args...) }
@@ -40,11 +42,27 @@ func (d *demo) show(p *testbed.Process, status int) {
 	d.printf("\n%s\n  %s\n", p.Label, strings.ReplaceAll(strings.TrimSpace(output), "\n", "\n  "))
 }
 
-func (d *demo) run() {
+func (d *demo) run(options Options) {
+	if options.Overlay != (Overlay{}) {
+		if t := d.runOverlay(options.Overlay); options.Keep {
+			d.keep(t)
+		}
+		return
+	}
 	d.printf("%s", picture)
 	d.build()
 	d.sendFile()
-	d.killRouter()
+	if d.killRouter(); options.Keep {
+		d.reviveRouter()
+		targets := []member{{Host: d.Host("B"), address: addresses["B"]}, {Host: d.Host("C"), address: addresses["C"]}}
+		d.keep(tour{via: "2", listings: []string{"streams", "links", "neighbors"}, targets: targets})
+	}
+}
+
+// reviveRouter needs no hold-down, for the router's neighbors have noticed its death.
+func (d *demo) reviveRouter() {
+	d.Host("1").StartAgent("--hold-down", "0", "--link", "left,rate=100M", "--link", "upper,rate=100M")
+	d.printf("\nRouter 1 has been started again.\n")
 }
 
 func (d *demo) build() {
@@ -138,10 +156,10 @@ func (d *demo) killRouter() {
 		d.Host(name).StartTarget("--sap", "5006", "udp://127.0.0.1:6000")
 		args = append(args, "--to", addresses[name]+":5006")
 	}
-	origin := a.Run("st-origin", args...)
-	d.printf("\n%s\n", origin.Label)
+	d.live = a.Run("st-origin", args...)
+	d.printf("\n%s\n", d.live.Label)
 	for name := range viewers {
-		origin.Await(addresses[name] + ":5006 accepted")
+		d.live.Await(addresses[name] + ":5006 accepted")
 	}
 	feed := a.Feed(5000)
 	viewers["B"].AwaitFlow(feed)

@@ -20,10 +20,17 @@ import (
 // nested marks the copy of this process that runs in a user namespace.
 const nested = "ST_DEMO_NESTED"
 
+// Options choose a demo.
+type Options struct {
+	Overlay Overlay
+	// Keep leaves the network up until the context is done, which is then no error.
+	Keep bool
+}
+
 // Run runs the demo with the commands that lie beside this one, and removes all
 // that it made. Without the privilege to make network namespaces, it runs itself
 // again in a user namespace.
-func Run(ctx context.Context, out io.Writer) (err error) {
+func Run(ctx context.Context, out io.Writer, options Options) (err error) {
 	self, err := os.Executable()
 	if err != nil {
 		return err
@@ -41,7 +48,7 @@ func Run(ctx context.Context, out io.Writer) (err error) {
 			err = cmp.Or(ctx.Err(), failure)
 			runtime.Goexit()
 		})
-		(&demo{bed, ctx, out}).run()
+		(&demo{Bed: bed, ctx: ctx, out: out}).run(options)
 	}()
 	if <-done; bed != nil {
 		err = errors.Join(err, bed.Close())
