@@ -44,10 +44,12 @@ type call struct {
 }
 
 func newLoop(h *host, e *engine.Engine) *loop {
-	return &loop{
+	l := &loop{
 		engine: e, host: h, journal: journal{log: h.log}, start: time.Now(), streams: map[engine.StreamID]*installed{},
 		calls: make(chan call), stop: make(chan context.Context), stopped: make(chan struct{}),
 	}
+	e.Count = l.Describe
+	return l
 }
 
 func (l *loop) now() time.Duration { return time.Since(l.start) }

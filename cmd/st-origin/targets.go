@@ -25,6 +25,9 @@ type targets struct {
 	retry    bool
 
 	accepted, unanswered map[client.Target]bool
+	// wanted are those of the command line that the operator has not dropped. Only they
+	// are asked for again, and only their losses are a failure.
+	wanted map[client.Target]bool
 	// lastRefusal keeps a retry from repeating itself on the screen.
 	lastRefusal map[client.Target]string
 	pause       map[client.Target]time.Duration
@@ -39,10 +42,10 @@ type targets struct {
 func newTargets(t *transfer, retry bool) *targets {
 	ts := &targets{
 		transfer: t, retry: retry, accepted: map[client.Target]bool{}, unanswered: map[client.Target]bool{},
-		lastRefusal: map[client.Target]string{}, pause: map[client.Target]time.Duration{},
+		lastRefusal: map[client.Target]string{}, pause: map[client.Target]time.Duration{}, wanted: map[client.Target]bool{},
 	}
 	for _, target := range t.options.Targets {
-		ts.unanswered[target] = true
+		ts.unanswered[target], ts.wanted[target] = true, true
 	}
 	return ts
 }
@@ -63,7 +66,7 @@ func (ts *targets) awaitAnswers(ctx context.Context) error {
 }
 
 func (ts *targets) follow(ctx context.Context) error {
-	for ts.retry || len(ts.accepted) > 0 {
+	for ts.retry || len(ts.accepted)+len(ts.unanswered) > 0 {
 		if err := ts.next(ctx); err != nil {
 			return err
 		}
@@ -80,7 +83,12 @@ func (ts *targets) takeQueued() {
 }
 
 func (ts *targets) missedAny() bool {
-	return ts.missed || len(ts.accepted) < len(ts.transfer.options.Targets)
+	for target := range ts.wanted {
+		if !ts.accepted[target] {
+			return true
+		}
+	}
+	return ts.missed
 }
 
 // awaitAny holds a file back while it would reach nobody.
@@ -119,7 +127,7 @@ func (ts *targets) next(ctx context.Context) error {
 	}
 	switch event.Kind {
 	case client.Accepted:
-		ts.missed = ts.missed || !ts.accepted[target] && t.feed.Packets() > 0
+		ts.missed = ts.missed || ts.wanted[target] && !ts.accepted[target] && t.feed.Packets() > 0
 		ts.accepted[target], ts.lastRefusal[target], ts.pause[target] = true, "", 0
 		delete(ts.unanswered, target)
 	case client.Refused:
@@ -127,13 +135,19 @@ func (ts *targets) next(ctx context.Context) error {
 		delete(ts.accepted, target)
 		delete(ts.unanswered, target)
 		ts.askAgain(target)
+	case client.Added:
+		ts.unanswered[target] = true
+	case client.Dropped:
+		delete(ts.accepted, target)
+		delete(ts.unanswered, target)
+		delete(ts.wanted, target)
 	}
 	ts.anyAccepted.Store(len(ts.accepted) > 0)
 	return nil
 }
 
 func (ts *targets) askAgain(target client.Target) {
-	if !ts.retry {
+	if !ts.retry || !ts.wanted[target] {
 		return
 	}
 	ts.pause[target] = min(max(firstPause, 2*ts.pause[target]), longestPause)

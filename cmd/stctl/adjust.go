@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"net/netip"
 	"slices"
 
 	"github.com/urfave/cli/v2"
@@ -29,6 +30,7 @@ func changeCommand() *cli.Command {
 			&cli.StringFlag{Name: "recovery", Usage: "the `TIME` in which a failure must be noticed"},
 			&cli.StringFlag{Name: "precedence", Usage: "the stream's `RANK`, from 0 to 255"},
 			&cli.StringSliceFlag{Name: "to", Usage: "at the origin, change only this target, given as `ADDR:SAP`"},
+			jsonFlag(),
 			command.SocketFlag(),
 		},
 		Action: change,
@@ -61,8 +63,8 @@ func change(c *cli.Context) error {
 		return err
 	}
 	if !result.AtOrigin {
-		_, err = fmt.Fprintf(c.App.Writer, "asked the origin for %s\n", phrase.Spec(asked))
-		return err
+		request := answer{Outcome: client.ChangeRequested, Rate: asked.Rate(), Size: asked.Size()}
+		return printLine(c, request, "asked the origin for "+phrase.Spec(asked)+"\n")
 	}
 	return reportAnswers(c, result.Answers, cmp.Or(given.MinRate, given.Rate))
 }
@@ -71,12 +73,8 @@ func chosenTargets(c *cli.Context) (only []client.Target, err error) {
 	if c.IsSet("to") && c.IsSet("recovery") {
 		return nil, command.Usagef("--recovery belongs to the whole stream: change it without --to")
 	}
-	for _, text := range c.StringSlice("to") {
-		target, err := client.ParseTarget(text)
-		if err != nil {
-			return nil, command.Usagef("--to: %v", err)
-		}
-		only = append(only, target)
+	if only, err = parseTargets(c.StringSlice("to")); err != nil {
+		return nil, command.Usagef("--to: %v", err)
 	}
 	return only, nil
 }
@@ -96,17 +94,28 @@ func amend(r *flowspec.Request, given flowspec.Request, hasPrecedence bool) {
 	}
 }
 
+// answer is the JSON form of what became of one target.
+type answer struct {
+	Target  string           `json:"target,omitempty"`
+	Outcome client.EventKind `json:"outcome"`
+	Rate    flowspec.Rate    `json:"rate_bps,omitempty"`
+	Size    int              `json:"size,omitempty"`
+	Reason  string           `json:"reason,omitempty"`
+	Agent   netip.Addr       `json:"agent,omitzero"`
+}
+
 func reportAnswers(c *cli.Context, answers []client.Event, wanted flowspec.Rate) error {
 	var short uint64
 	for _, e := range answers {
-		text := e.String() + phrase.Saying(e.UserData)
-		if e.Kind == client.Accepted {
-			text = "accepted: " + phrase.Spec(e.Spec)
+		text := "accepted: " + phrase.Spec(e.Spec)
+		result := answer{Target: e.Target.String(), Outcome: e.Kind, Rate: e.Spec.Rate(), Size: e.Spec.Size()}
+		if e.Kind != client.Accepted {
+			text, result.Reason, result.Agent = e.String()+phrase.Saying(e.UserData), e.Reason.String(), e.Agent
 		}
 		if e.Kind != client.Accepted || e.Spec.Rate() < wanted {
 			short++
 		}
-		if _, err := fmt.Fprintln(c.App.Writer, e.Target, text); err != nil {
+		if err := printLine(c, result, fmt.Sprintln(e.Target, text)); err != nil {
 			return err
 		}
 	}
@@ -159,9 +168,12 @@ func streamName(c *cli.Context) (string, error) {
 	if c.NArg() != 1 {
 		return "", command.Usagef("%s takes one STREAM: give its name as stctl streams shows it", c.Command.Name)
 	}
-	name := c.Args().First()
+	return c.Args().First(), checkName(c.Args().First())
+}
+
+func checkName(name string) error {
 	if _, err := scmp.ParseName(name); err != nil {
-		return "", command.Usagef("%q is not a stream's name: give it as stctl streams shows it", name)
+		return command.Usagef("%q is not a stream's name: give it as stctl streams shows it", name)
 	}
-	return name, nil
+	return nil
 }

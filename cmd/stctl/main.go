@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"io"
 
 	"github.com/urfave/cli/v2"
@@ -18,11 +17,15 @@ func main() {
 		Usage: "show what an ST-II agent is doing, and adjust its streams",
 		Flags: []cli.Flag{command.SocketFlag()},
 		Commands: []*cli.Command{
-			listing("streams", "show each stream's hops, targets and losses", (*client.Client).Streams, printStreams),
+			streamsCommand(),
 			listing("links", "show each link's rate and what is reserved of it", (*client.Client).Links, printLinks),
 			listing("neighbors", "show the agents one hop away", (*client.Client).Neighbors, printNeighbors),
 			listing("gateway", "show the multicast groups that it exports and imports, and what hinders them", (*client.Client).Gateway, printGateway),
 			listing("overlays", "show its place and its neighbors in each overlay", (*client.Client).Overlays, printOverlays),
+			pingCommand(),
+			traceCommand(),
+			addCommand(),
+			dropCommand(),
 			changeCommand(),
 			rehidCommand(),
 			groupCommand(),
@@ -37,7 +40,7 @@ func listing[Item any](name, usage string, fetch func(*client.Client, context.Co
 	return &cli.Command{
 		Name:  name,
 		Usage: usage,
-		Flags: []cli.Flag{&cli.BoolFlag{Name: "json", Usage: "print JSON, for scripts"}, command.SocketFlag()},
+		Flags: []cli.Flag{jsonFlag(), command.SocketFlag()},
 		Action: func(c *cli.Context) error {
 			if err := noArguments(c); err != nil {
 				return err
@@ -46,12 +49,7 @@ func listing[Item any](name, usage string, fetch func(*client.Client, context.Co
 			if err != nil {
 				return err
 			}
-			if !c.Bool("json") {
-				return show(c.App.Writer, items)
-			}
-			encoder := json.NewEncoder(c.App.Writer)
-			encoder.SetIndent("", "  ")
-			return encoder.Encode(items)
+			return printItems(c, items, show)
 		},
 	}
 }

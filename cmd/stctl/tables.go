@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/st2-net/st2/cmd/internal/phrase"
 	"github.com/st2-net/st2/stagent/status"
@@ -153,16 +152,4 @@ func printNeighbors(w io.Writer, neighbors []status.Neighbor) error {
 		rows = append(rows, row(n.Address, n.Link, n.State, n.Carrier, n.MaxPacket, n.Streams, rtt))
 	}
 	return table(w, rows)
-}
-
-func row(cells ...any) string {
-	return strings.TrimSuffix(fmt.Sprintf(strings.Repeat("%v\t", len(cells)), cells...), "\t")
-}
-
-func table(w io.Writer, rows []string) error {
-	aligned := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	if _, err := io.WriteString(aligned, strings.Join(rows, "\n")+"\n"); err != nil {
-		return err
-	}
-	return aligned.Flush()
 }

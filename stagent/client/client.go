@@ -79,32 +79,32 @@ func (c *Client) ask(ctx context.Context, m *wire.Message) (*wire.Message, error
 
 // Streams describes the streams that pass through the agent, oldest first.
 func (c *Client) Streams(ctx context.Context) ([]status.Stream, error) {
-	return query(ctx, c, wire.Streams, func(m *wire.Message) *status.Stream { return m.Stream })
+	return query(ctx, c, &wire.Message{Op: wire.Streams}, func(m *wire.Message) *status.Stream { return m.Stream })
 }
 
 // Links describes the agent's links and peers.
 func (c *Client) Links(ctx context.Context) ([]status.Link, error) {
-	return query(ctx, c, wire.Links, func(m *wire.Message) *status.Link { return m.Link })
+	return query(ctx, c, &wire.Message{Op: wire.Links}, func(m *wire.Message) *status.Link { return m.Link })
 }
 
 // Neighbors describes the agents that it has lately had to do with.
 func (c *Client) Neighbors(ctx context.Context) ([]status.Neighbor, error) {
-	return query(ctx, c, wire.Neighbors, func(m *wire.Message) *status.Neighbor { return m.Neighbor })
+	return query(ctx, c, &wire.Message{Op: wire.Neighbors}, func(m *wire.Message) *status.Neighbor { return m.Neighbor })
 }
 
 // Gateway describes the multicast groups that it exports and imports.
 func (c *Client) Gateway(ctx context.Context) ([]status.Group, error) {
-	return query(ctx, c, wire.Gateway, func(m *wire.Message) *status.Group { return m.Gateway })
+	return query(ctx, c, &wire.Message{Op: wire.Gateway}, func(m *wire.Message) *status.Group { return m.Gateway })
 }
 
 // Overlays describes those that it is a member of, or serves.
 func (c *Client) Overlays(ctx context.Context) ([]status.Overlay, error) {
-	return query(ctx, c, wire.Overlays, func(m *wire.Message) *status.Overlay { return m.Overlay })
+	return query(ctx, c, &wire.Message{Op: wire.Overlays}, func(m *wire.Message) *status.Overlay { return m.Overlay })
 }
 
-func query[Item any](ctx context.Context, c *Client, op string, pick func(*wire.Message) *Item) ([]Item, error) {
+func query[Item any](ctx context.Context, c *Client, question *wire.Message, pick func(*wire.Message) *Item) ([]Item, error) {
 	items := []Item{}
-	s, _, err := c.connect(ctx, &wire.Message{Op: op}, handler{message: func(m *wire.Message) {
+	s, _, err := c.connect(ctx, question, handler{message: func(m *wire.Message) {
 		if item := pick(m); item != nil {
 			items = append(items, *item)
 		}

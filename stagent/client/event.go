@@ -23,6 +23,10 @@ const (
 	Notified EventKind = wire.Notified
 	// ChangeRequested is a target's wish for another FlowSpec.
 	ChangeRequested EventKind = wire.ChangeRequested
+	// Added and Dropped say that another program has changed the targets, as
+	// Client.Add and Client.Drop do. One that was added is yet to answer.
+	Added   EventKind = wire.Added
+	Dropped EventKind = wire.Dropped
 )
 
 // Changed gives the stream's new FlowSpec, at either end. At the origin its Target

@@ -41,6 +41,33 @@ func (c *Client) Change(ctx context.Context, name string, edit func(*flowspec.Re
 	return result, err
 }
 
+// Add gives the named stream more targets, and waits for an Accepted or a Refused
+// from each. The agent must be the stream's origin.
+func (c *Client) Add(ctx context.Context, name string, targets ...Target) ([]Event, error) {
+	return c.retarget(ctx, wire.Add, name, targets)
+}
+
+// Drop disconnects targets from the named stream, or none of them if it returns an
+// error. The agent must be the stream's origin.
+func (c *Client) Drop(ctx context.Context, name string, targets ...Target) error {
+	_, err := c.retarget(ctx, wire.Drop, name, targets)
+	return err
+}
+
+func (c *Client) retarget(ctx context.Context, op, name string, targets []Target) ([]Event, error) {
+	var heard hearing
+	conn, _, err := c.connect(ctx, &wire.Message{Op: wire.Adjust, Name: name}, handler{message: heard.add})
+	if err != nil {
+		return nil, err
+	}
+	defer conn.close()
+	reply, err := conn.request(ctx, &wire.Message{Op: op, Targets: wireTargets(targets, nil)})
+	if err != nil {
+		return nil, err
+	}
+	return heard.answers(ctx, conn, reply.Targets)
+}
+
 // hearing is a queue of the origin's news, for a program that changed its stream.
 type hearing struct {
 	state

@@ -100,6 +100,8 @@ func (r *Receiver) conclude() {
 	switch {
 	case r.result != nil:
 		return
+	case r.ending.Reason != scmp.ApplDisconnect && len(r.ending.UserData) > 0:
+		r.result = fmt.Errorf("%w: the stream broke off after %d bytes: %s, saying %q", ErrIncomplete, r.got.bytes, r.ending.cause(), r.ending.UserData)
 	case r.ending.Reason != scmp.ApplDisconnect:
 		r.result = fmt.Errorf("%w: the stream broke off after %d bytes: %s", ErrIncomplete, r.got.bytes, r.ending.cause())
 	case r.sent != nil && !r.sent.whole && r.interrupted:

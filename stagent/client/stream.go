@@ -105,11 +105,13 @@ func (s *Stream) onEvent(message *wire.Message) {
 				m.pending = true
 			}
 			s.refit()
+		case e.Kind == Added:
+			s.expect([]Target{e.Target})
 		case m == nil:
 		case e.Kind == Changed && !m.pending:
 			m.pending = true
 			s.pending++
-		case e.Kind == Refused:
+		case e.Kind == Refused, e.Kind == Dropped:
 			s.forget(e.Target)
 		case e.Kind == Accepted:
 			s.accepted(m, e)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -69,6 +70,21 @@ func Saying(data []byte) string {
 		return fmt.Sprintf(", saying %q", data)
 	}
 	return fmt.Sprintf(", saying %#x", data)
+}
+
+// Escaped writes whatever in text is not printable as a Go escape.
+func Escaped(text string) string {
+	var out strings.Builder
+	for len(text) > 0 {
+		r, size := utf8.DecodeRuneInString(text)
+		if char := text[:size]; strconv.IsPrint(r) && utf8.ValidString(char) {
+			out.WriteString(char)
+		} else {
+			out.WriteString(strings.Trim(strconv.Quote(char), `"`))
+		}
+		text = text[size:]
+	}
+	return out.String()
 }
 
 // Route is a clause for a recorded route, if there is one.

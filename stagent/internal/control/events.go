@@ -24,6 +24,11 @@ var eventOps = map[engine.EventKind]string{
 // engine's goroutine, and never waits for the program.
 func (s *Server) Dispatch(event engine.Event) {
 	switch {
+	case event.Handle == 0 && s.pings[event.Stream] != nil:
+		if event.Kind == engine.TargetAccepted || event.Kind == engine.TargetRefused {
+			s.pings[event.Stream] <- event
+			delete(s.pings, event.Stream)
+		}
 	case event.Handle == 0:
 		if o := s.origins[event.Stream]; o != nil {
 			o.tell(event)

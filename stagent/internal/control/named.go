@@ -68,6 +68,13 @@ func (s *Server) serveAdjust(c *conn, adjust *wire.Message) {
 	c.replyWith(&wire.Message{Request: &held.request, AtOrigin: held.origin != nil}, nil)
 	s.requests(c, func(e *engine.Engine, now time.Duration, m *wire.Message) {
 		switch {
+		case (m.Op == wire.Add || m.Op == wire.Drop) && held.origin == nil:
+			c.reply(errors.New("only the origin's agent can add or drop targets: ask there"))
+		case m.Op == wire.Add:
+			held.origin.watchers[c] = true
+			c.replyWith(&wire.Message{Targets: m.Targets}, held.origin.addForOperator(e, now, m))
+		case m.Op == wire.Drop:
+			c.reply(held.origin.dropForOperator(e, now, m))
 		case m.Op != wire.Change:
 			c.reply(unknownRequest(m))
 		case held.origin != nil:
@@ -86,6 +93,33 @@ func (s *Server) serveAdjust(c *conn, adjust *wire.Message) {
 	})
 	if held.origin != nil {
 		s.agent.Do(func(*engine.Engine, time.Duration) { delete(held.origin.watchers, c) })
+	}
+}
+
+// addForOperator tells the program of its new targets, ahead of their answers.
+func (o *origin) addForOperator(e *engine.Engine, now time.Duration, m *wire.Message) error {
+	if err := addTargets(e, now, o.id, m); err != nil {
+		return err
+	}
+	o.tellEach(wire.Added, m.Targets)
+	return nil
+}
+
+func (o *origin) dropForOperator(e *engine.Engine, now time.Duration, m *wire.Message) error {
+	_, err := o.selected(e, m.Targets)
+	if err == nil {
+		err = e.Expel(now, o.id, targetsIn(m))
+	}
+	if err == nil {
+		o.tellEach(wire.Dropped, m.Targets)
+		o.tellWatchers(&wire.Message{Op: wire.Dropped, Targets: m.Targets})
+	}
+	return err
+}
+
+func (o *origin) tellEach(op string, targets []wire.Target) {
+	for _, t := range targets {
+		o.send(&wire.Message{Op: op, Targets: []wire.Target{{Address: t.Address, SAP: t.SAP}}})
 	}
 }
 

@@ -42,6 +42,7 @@ type Server struct {
 
 	// These belong to the engine's goroutine.
 	origins   map[engine.StreamID]*origin
+	pings     map[engine.StreamID]chan<- engine.Event
 	listeners map[engine.SAP]*conn
 	// offers are with a listener until they are accepted, and then in receivers.
 	offers    map[engine.Handle]*arrival
@@ -64,7 +65,7 @@ type conn struct {
 func NewServer(socket *Socket, agent Agent, table *forward.Table, log *slog.Logger) *Server {
 	return &Server{
 		socket: socket, agent: agent, table: table, log: log, conns: map[*conn]bool{}, closed: make(chan struct{}),
-		origins: map[engine.StreamID]*origin{}, listeners: map[engine.SAP]*conn{},
+		origins: map[engine.StreamID]*origin{}, pings: map[engine.StreamID]chan<- engine.Event{}, listeners: map[engine.SAP]*conn{},
 		offers: map[engine.Handle]*arrival{}, receivers: map[engine.Handle]*arrival{},
 	}
 }
@@ -146,6 +147,11 @@ func (s *Server) serve(c *conn) {
 	case first.Op == wire.Rehid:
 		hid, err := s.rehid(c, first)
 		c.replyWith(&wire.Message{HID: hid}, err)
+	case first.Op == wire.Ping:
+		result, err := s.ping(first)
+		c.replyWith(&wire.Message{Ping: result}, err)
+	case first.Op == wire.Trace:
+		s.serveTrace(c, first)
 	case first.Op == wire.NewGroup:
 		s.agent.Do(func(e *engine.Engine, now time.Duration) {
 			name, err := e.NewGroupName(now, netip.Addr{})

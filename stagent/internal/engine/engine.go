@@ -16,6 +16,7 @@ import (
 	"github.com/st2-net/st2/hid"
 	"github.com/st2-net/st2/internal/timers"
 	"github.com/st2-net/st2/scmp"
+	"github.com/st2-net/st2/stagent/status"
 )
 
 // Via names a neighbor: its address, and the link that leads to it.
@@ -47,6 +48,8 @@ type Config struct {
 	Limits   Limits
 	// PickHID, if set, has the last word on each HID to propose.
 	PickHID func(to Via, suggested uint16) uint16
+	// Count, if set, adds to a stream the packets and drops that a trace reports.
+	Count func(StreamID, *status.Stream)
 }
 
 // Engine is one agent's control plane. It is not safe for concurrent use.

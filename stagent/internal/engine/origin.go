@@ -144,6 +144,15 @@ func (s *stream) vetTargets(targets []scmp.Target) error {
 // Drop disconnects targets, passing userData to their programs. Targets that
 // are not in the stream are ignored: they may have just left.
 func (e *Engine) Drop(now time.Duration, id StreamID, targets []scmp.Target, userData []byte) error {
+	return e.drop(now, id, targets, scmp.ApplDisconnect, userData)
+}
+
+// Expel is Drop against the program's will. The targets must not take what they have for the whole.
+func (e *Engine) Expel(now time.Duration, id StreamID, targets []scmp.Target) error {
+	return e.drop(now, id, targets, scmp.ApplAbort, []byte("dropped by the origin's operator"))
+}
+
+func (e *Engine) drop(now time.Duration, id StreamID, targets []scmp.Target, reason scmp.Reason, userData []byte) error {
 	s, err := e.originStream(now, id)
 	if err != nil {
 		return err
@@ -152,7 +161,7 @@ func (e *Engine) Drop(now time.Duration, id StreamID, targets []scmp.Target, use
 	if err := checkEncoding(params...); err != nil {
 		return err
 	}
-	e.disconnect(lookUp(&s.targets, targets), refusal{reason: scmp.ApplDisconnect, detector: s.name.Addr}.with(params))
+	e.disconnect(lookUp(&s.targets, targets), refusal{reason: reason, detector: s.name.Addr}.with(params))
 	e.settle()
 	return nil
 }

@@ -39,6 +39,9 @@ func (r *request) key() requestKey { return requestKey{r.link.local, r.Reference
 // neighbor. Where the RFC gives up on them, we keep them until it is heard from.
 func (r *request) mustArrive() bool { return r.Op == scmp.Disconnect || r.Op == scmp.Refuse }
 
+// travelsOn marks a trace's questions, whose answers tell nothing of one hop's round trip.
+func (r *request) travelsOn() bool { return r.Op == scmp.Status && r.Options&scmp.OptQuery != 0 }
+
 func (r *request) patience() time.Duration {
 	if r.Op == scmp.Connect {
 		return (connectRetries + 1) * initialTimeout
@@ -88,6 +91,9 @@ func (e *Engine) sendBacklog(nb *neighbor) {
 
 func (e *Engine) sendFirst(r *request) {
 	r.firstSent, r.wait = e.now, r.link.neighbor.timeout()
+	if r.travelsOn() {
+		r.wait = max(r.wait, traceResend)
+	}
 	e.send(r)
 }
 
@@ -166,9 +172,11 @@ func (e *Engine) onResponse(in *inbound) {
 	case in.isError() && slices.Contains(damagedInTransit, in.Reason):
 		// The timer will send it again.
 	case r.answeredBy(in.Op):
-		if nb := r.link.neighbor; r.resent {
+		switch nb := r.link.neighbor; {
+		case r.travelsOn():
+		case r.resent:
 			e.remeasure(nb)
-		} else {
+		default:
 			nb.sample(e.now - r.firstSent)
 		}
 		e.complete(r, in.Message)

@@ -54,6 +54,10 @@ func (e *Engine) onStatus(in *inbound) {
 	switch {
 	case in.RVLId != 0:
 		if v := e.findLink(in); v != nil {
+			if q, ok := traceQuestionIn(in.Message); ok {
+				e.onTraceQuestion(in, v, q)
+				return
+			}
 			s = v.stream
 		}
 	case hasHID:

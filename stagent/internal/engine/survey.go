@@ -31,6 +31,7 @@ type probe struct {
 	carrier  Carrier
 	size     int
 	sentAt   time.Duration
+	trial    *carrierTrial
 }
 
 const (
@@ -170,6 +171,10 @@ func (e *Engine) onProbeAck(in *inbound) {
 	nb, s := p.neighbor, p.neighbor.survey
 	e.answeredBy(nb, in)
 	nb.sample(e.now - p.sentAt)
+	if p.trial != nil {
+		e.carrierAnswered(p, in)
+		return
+	}
 	if s == nil {
 		if nb.standbyFor > 0 && nb.needsSurvey() {
 			e.startSurvey(nb)

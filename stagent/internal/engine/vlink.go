@@ -21,6 +21,7 @@ type vlink struct {
 	class    *recoveryClass
 	requests ordered[uint16, *request]
 	check    *request
+	relayed  []relayed
 }
 
 // optionsLen is what an IP source route adds to each packet.

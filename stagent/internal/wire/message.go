@@ -33,6 +33,8 @@ const (
 	Adjust   = "adjust"
 	Rehid    = "rehid"
 	NewGroup = "new_group"
+	Ping     = "ping"
+	Trace    = "trace"
 
 	Streams   = "streams"
 	Links     = "links"
@@ -50,6 +52,7 @@ const (
 	Refused         = "refused"
 	Notified        = "notified"
 	ChangeRequested = "change_requested"
+	Added           = "added"
 	Dropped         = "dropped"
 
 	Offered      = "offered"
@@ -104,11 +107,13 @@ type Message struct {
 	Detector netip.Addr  `json:"detector,omitzero"`
 	NextHop  netip.Addr  `json:"next_hop,omitzero"`
 
-	Stream   *status.Stream   `json:"stream,omitempty"`
-	Link     *status.Link     `json:"link,omitempty"`
-	Neighbor *status.Neighbor `json:"neighbor,omitempty"`
-	Gateway  *status.Group    `json:"gateway,omitempty"`
-	Overlay  *status.Overlay  `json:"overlay,omitempty"`
+	Stream   *status.Stream    `json:"stream,omitempty"`
+	Link     *status.Link      `json:"link,omitempty"`
+	Neighbor *status.Neighbor  `json:"neighbor,omitempty"`
+	Gateway  *status.Group     `json:"gateway,omitempty"`
+	Overlay  *status.Overlay   `json:"overlay,omitempty"`
+	Ping     *status.Ping      `json:"ping,omitempty"`
+	Step     *status.TraceStep `json:"step,omitempty"`
 }
 
 // Target is a program on a host.
