@@ -29,6 +29,7 @@ func main() {
 			changeCommand(),
 			rehidCommand(),
 			groupCommand(),
+			decodeCommand(),
 			keygenCommand(),
 			cleanupCommand(),
 			demoCommand(),
