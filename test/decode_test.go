@@ -56,7 +56,7 @@ func TestDecodeReadsWhatTheCaptureToolsWrite(t *testing.T) {
 	run(o, "st-origin --to 10.0.2.2:7 --to 10.0.2.2:8 --rate 1M --size 1000 file").Expect(1)
 	receiver.Expect(0)
 
-	exchange := []string{"CONNECT ref", "1 Mbit/s in 1000-byte packets, to 10.0.2.2:7 10.0.2.2:8", "HID-APPROVE", "ACCEPT", "SAPUnknown", ", 500 bytes\n", "DISCONNECT"}
+	exchange := []string{"CONNECT ref", "1 Mbit/s in 1000-byte packets, targets 10.0.2.2:7 10.0.2.2:8", "HID-APPROVE", "ACCEPT", "SAPUnknown", ", 500 bytes\n", "DISCONNECT"}
 	b.awaitDecoded(r, "ethernet", exchange...)
 	for _, file := range []string{"cooked", "cooked2", "both"} {
 		b.awaitDecoded(r, file, append(exchange, " native ", "ip 10.0.2.1 > 10.0.2.2  DISCONNECT")...)
@@ -85,6 +85,7 @@ func TestDecodeReadsWhatTheCaptureToolsWrite(t *testing.T) {
 	run(r, "stctl decode file").Expect(1, "file: not a pcap")
 	run(r, "stctl decode ethernet --svg ./ethernet").Expect(2, "would overwrite the capture")
 	run(r, "stctl decode ethernet --udp-port 70000").Expect(2, "from 1 to 65535")
+	run(r, "stctl decode ethernet --svg missing/out.svg").Expect(1, "--svg: stat missing: no such file")
 	run(r, "stctl decode").Expect(2, "one capture file")
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"strconv"
 
 	"github.com/urfave/cli/v2"
@@ -57,6 +58,10 @@ func runDecode(c *cli.Context) error {
 	if err = cmp.Or(err, out.Flush()); err != nil {
 		err = fmt.Errorf("%s: %w", name, err)
 	}
+	// A signal is how a live capture ends, but it leaves a file half read.
+	if file != os.Stdin && c.Err() != nil {
+		return c.Err()
+	}
 	if err != nil && summary.Frames == 0 {
 		return err
 	}
@@ -84,6 +89,10 @@ func checkDecodeFiles(c *cli.Context, capture *os.File) error {
 	}
 	if out, err := os.Stat(c.String("svg")); err == nil && os.SameFile(in, out) {
 		return command.Usagef("--svg %s would overwrite the capture: choose another name", c.String("svg"))
+	}
+	// A live capture cannot be read again, so say this before it starts.
+	if _, err := os.Stat(filepath.Dir(c.String("svg"))); err != nil {
+		return fmt.Errorf("--svg: %w", err)
 	}
 	return nil
 }

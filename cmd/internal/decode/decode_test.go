@@ -55,7 +55,7 @@ func TestLines(t *testing.T) {
 	expectLines(t, packets,
 		"1   0.000000 native vlan 100 vlan 7 02:00:00:00:00:01 > 02:00:00:00:00:02  data HID 4800, 4 bytes, priority 5, timestamp 2864434397.500000\n",
 		"2   0.001000 ip 192.0.2.1 > 192.0.2.2  CONNECT ref 50, sender 192.0.2.10, stream 192.0.2.10/4660/654772233, origin 192.0.2.10:5000, "+
-			"64 kbit/s in 160-byte packets at precedence 1, to 198.51.100.20:5004,loose=192.0.2.2,loose=203.0.113.3\n",
+			"64 kbit/s in 160-byte packets at precedence 1, target 198.51.100.20:5004,loose=192.0.2.2,loose=203.0.113.3\n",
 		"udp 192.0.2.1:40001 > 192.0.2.2:40002  REFUSE ref 705 for 115, SAPUnknown, sender 203.0.113.50, at 203.0.113.50 no program is listening",
 		"malformed, CksumBadST")
 }
@@ -91,7 +91,7 @@ func fragmented() [][]byte {
 
 func TestFragments(t *testing.T) {
 	packets, _ := read(t, pcapOf(linkRaw, whole, fragmented()...))
-	expectLines(t, packets, "to 198.51.100.20:5004 [from 3 fragments]", "to 198.51.100.20:5004 [from 2 fragments]",
+	expectLines(t, packets, "target 198.51.100.20:5004 [from 3 fragments]", "target 198.51.100.20:5004 [from 2 fragments]",
 		"udp 192.0.2.1:40001 > 192.0.2.2:40002  incomplete IP datagram: only 1 fragment with 48 bytes",
 		"ip 192.0.2.1 > 192.0.2.2  incomplete IP datagram: only 1 fragment with 40 bytes")
 }

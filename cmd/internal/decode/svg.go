@@ -15,7 +15,7 @@ import (
 const (
 	gutter    = 190
 	margin    = 90
-	laneGap   = 400
+	laneGap   = 440
 	top       = 56
 	rowHeight = 44
 	// Glyph widths of a monospace font, for the two lines of an arrow.
@@ -51,7 +51,7 @@ func (d *Diagram) WriteSVG(w io.Writer) (drawn, omitted int, err error) {
 
 func laneX(i int) int { return gutter + i*laneGap }
 
-func (c *canvas) printf(format string, args ...any) { fmt.Fprintf(c, format+"\n", args...) }
+func (c *canvas) printf(format string, args ...any) { fmt.Fprintf(&c.Buffer, format+"\n", args...) }
 
 func (c *canvas) text(x, y int, anchor string, size int, color, text string) {
 	c.printf(`<text x="%d" y="%d" text-anchor="%s" font-size="%d" fill="%s">%s</text>`, x, y, anchor, size, color, escape(text))

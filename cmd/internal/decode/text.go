@@ -172,7 +172,10 @@ func describeParam(param scmp.Param) string {
 	case scmp.RFlowSpec:
 		return "reverse " + describeSpec(p.Spec)
 	case scmp.TargetList:
-		return "to " + strings.Join(each(p, describeTarget), " ")
+		if len(p) == 1 {
+			return "target " + describeTarget(p[0])
+		}
+		return "targets " + strings.Join(each(p, describeTarget), " ")
 	case scmp.Group:
 		return "group " + p.Name.String()
 	case scmp.RGroup:
