@@ -45,8 +45,8 @@ install_all() {
 		-e "s|/etc/st-agent/|$SYSCONFDIR/st-agent/|" packaging/st-agent.service
 	put "$users" cat packaging/sysusers.conf
 	# The checkout's layout, so that the pages' links to each other hold.
-	for page in LICENSE README.md docs/*.* packaging/st-agent.toml packaging/wireshark/*.lua; do
-		[ ! -e "$page" ] || put "$doc/$page" cat "$page"
+	for page in LICENSE README.md docs/*.* packaging/st-agent.toml packaging/wireshark/st2.lua; do
+		put "$doc/$page" cat "$page"
 	done
 	[ -e "$config" ] || put "$config" cat packaging/default.toml
 }
