@@ -26,6 +26,7 @@ func main() {
 			traceCommand(),
 			addCommand(),
 			dropCommand(),
+			doctorCommand(),
 			changeCommand(),
 			rehidCommand(),
 			groupCommand(),
