@@ -5,7 +5,7 @@ COMMANDS := ./cmd/st-agent ./cmd/st-origin ./cmd/st-target ./cmd/stctl
 # they skip, saying so.
 UNSHARE := $(shell [ "$$(id -u)" != 0 ] && unshare -Urn true 2>/dev/null && echo unshare -Urn)
 
-.PHONY: bpf chart build demo test field lint bench fuzz storm mutants clean
+.PHONY: soak bpf chart build demo test field lint bench fuzz storm mutants clean
 
 build:
 	$(BUILD) -o bin/ $(COMMANDS)
@@ -23,6 +23,11 @@ test:
 # The field cases that wait for timeouts, at their full length.
 field:
 	$(UNSHARE) $(GO) test ./test -count=1 -parallel 3 -run 'Snooping|BehindNAT|StatedRate' -full
+
+# Streams and faults for SOAKTIME, after which no agent may have grown.
+SOAKTIME ?= 10m
+soak:
+	$(UNSHARE) $(GO) test ./test -run '^TestSoak$$' -count=1 -timeout 0 -v -soak $(SOAKTIME)
 
 lint:
 	$(GO) vet ./...

@@ -69,7 +69,8 @@ func (e *Engine) chaseDelay(t *target) time.Duration {
 func (e *Engine) disconnect(targets []*target, why refusal) {
 	e.release(targets, why)
 	for _, t := range targets {
-		if t.stream.program != nil {
+		// A target on this host has had its line.
+		if t.stream.program != nil && !e.Network.IsLocal(t.addr) {
 			e.noteDisconnected(t.globalKey(), why)
 		}
 		e.remove(t)

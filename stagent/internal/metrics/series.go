@@ -30,7 +30,7 @@ var (
 	streamDrops   = newFamily("stream_drops_total", "Packets of streams that were lost here.", "reason")
 
 	linkUp         = newFamily("link_up", "Whether a link, peer or overlay can be used.", "link", "kind")
-	linkGuaranteed = newFamily("link_guaranteed", "Whether reservations are safe from other traffic.", "link")
+	linkGuaranteed = newFamily("link_guaranteed", "Whether the link is up, with reservations safe from other traffic.", "link")
 	linkRate       = newFamily("link_rate_bits_per_second", "The configured rate, or 0 for none.", "link")
 	linkReservable = newFamily("link_reservable_bits_per_second", "What streams may reserve, or 0 for no limit.", "link")
 	linkReserved   = newFamily("link_reserved_bits_per_second", "What streams have reserved, headers included.", "link")
@@ -86,7 +86,7 @@ func (c *collector) takeLinks(links []status.Link) {
 	var ofTUN map[string]uint64
 	for _, l := range links {
 		c.add(linkUp.with(l.Name, l.Kind), oneIf(l.State == "up"))
-		c.add(linkGuaranteed.with(l.Name), oneIf(!l.Unreserved))
+		c.add(linkGuaranteed.with(l.Name), oneIf(l.State == "up" && !l.Unreserved))
 		c.add(linkRate.with(l.Name), float64(l.Rate))
 		c.add(linkReservable.with(l.Name), float64(l.Reservable))
 		c.add(linkReserved.with(l.Name), float64(l.Reserved))
