@@ -96,10 +96,8 @@ func (h *host) setPeers(setLink func(engine.Link)) {
 	for _, peer := range h.config.Peers {
 		l := h.peers[peer.Address]
 		if l == nil {
-			l = h.addLink(engine.Link{Name: peer.Address.String(), Framing: etherHeaderLen, Carrier: engine.IP, Peer: true})
-			if l.peer, h.peers[peer.Address] = peer.Address, l; peer.usesUDP() {
-				l.Carrier = engine.UDP
-			}
+			l = h.peerLink(peer)
+			h.peers[peer.Address] = l
 		}
 		l.Rate, l.capacity = peer.Rate, peer.Rate
 		l.setTerms(peer.MaxPrecedence, peer.Quality)
@@ -108,6 +106,23 @@ func (h *host) setPeers(setLink func(engine.Link)) {
 			h.detach(l)
 		}
 	}
+}
+
+// peerLink gives a peer that comes back the link that it had, for links are never freed.
+func (h *host) peerLink(peer Peer) *link {
+	carrier := engine.IP
+	if peer.usesUDP() {
+		carrier = engine.UDP
+	}
+	for _, l := range h.links {
+		if l.peer == peer.Address && l.Carrier == carrier {
+			l.ownName, l.misnamed, l.UDPWrapping = netip.Addr{}, "", 0
+			return l
+		}
+	}
+	l := h.addLink(engine.Link{Name: peer.Address.String(), Framing: etherHeaderLen, Carrier: carrier, Peer: true})
+	l.peer = peer.Address
+	return l
 }
 
 func (h *host) connect(l *link, peer Peer) error {
