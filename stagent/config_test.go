@@ -157,7 +157,7 @@ func TestConfigFileFaults(t *testing.T) {
 	const link, peer = "[[link]]\nname = 'eth0'\n", "[[peer]]\naddress = '10.0.0.1'\n"
 	for _, test := range [][2]string{
 		{"\nhold_down = '1s'", `f:2: unknown key "hold_down": did you mean hold-down?`},
-		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, fast-path, hold-down, max-streams, max-targets, max-pending, control-rate, listen-udp, link, peer, overlay, rendezvous, export, import or version`},
+		{"colour = 1", `f:1: unknown key "colour": use socket, socket-group, address, tun, fast-path, hold-down, max-streams, max-targets, max-pending, control-rate, listen-udp, metrics, link, peer, overlay, rendezvous, export, import or version`},
 		{peer + "routes = []", `f:3: unknown key "routes" in [[peer]]: did you mean route?`},
 		{"\n[[export]]\ngroup = '239.1.1.1'", `f:2: export 239.1.1.1 has no rate`},
 		{"[[export]]\ngroup = '239.1.1.1'\nrate = '10T'", `f:3: export 239.1.1.1, with its headers: a rate of`},

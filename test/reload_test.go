@@ -178,7 +178,7 @@ func TestCheckJudgesAFileAndStartsNothing(t *testing.T) {
 	check(peer, "--listen-udp", "1190").Expect(2, "stctl keygen")
 	run(h, "stctl keygen key").Expect(0)
 	run(h, "stctl keygen key").Expect(1, "key exists")
-	check(peer+exportTable(channel, "rate = '4 Mbit/s'"), "--listen-udp", "1190").Expect(0, "valid: 0 links, 1 peer, 1 export and 0 imports")
+	check(peer+exportTable(channel, "rate = '4 Mbit/s'"), "--listen-udp", "1190").Expect(0, "valid: 0 links, 1 peer, 0 overlays, 1 export and 0 imports")
 	check(exportTable(channel, "rate = '4MB'")).Expect(2, "H.toml:3:", "bits or bytes")
 	if _, err := os.Stat(h.Socket); err == nil || strings.Contains(b.ip(h, "link"), "st0") || must(os.Stat(b.Path("key"))).Mode() != 0o600 {
 		t.Error("a check left something behind, or others can read the key")
