@@ -21,9 +21,6 @@ const (
 	batchSize   = 64
 	ipHeaderLen = 20
 	protocolST  = 5
-	// socketBuffer holds over a tenth of a second of a 200 Mbit/s stream, for
-	// the times that the agent is not scheduled.
-	socketBuffer = 4 << 20
 )
 
 var be = binary.BigEndian
@@ -88,12 +85,4 @@ func openSocket(domain, kind, protocol int) (int, error) {
 		return 0, kernel.Explain("open a raw socket", err, "CAP_NET_RAW")
 	}
 	return fd, nil
-}
-
-// enlarge exceeds the host's limit on a socket's buffer if we are allowed to.
-func enlarge(fd, force, plain int) error {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, force, socketBuffer) == nil {
-		return nil
-	}
-	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, socketBuffer)
 }

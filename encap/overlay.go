@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/st2-net/st2/internal/sockbuf"
 	"github.com/st2-net/st2/overlay"
 )
 
@@ -79,7 +80,7 @@ func OpenOverlay(member overlay.Member, config OverlayConfig) (*Overlay, error) 
 		err = o.direct.conn.Control(func(fd uintptr) {
 			// The socket works without these, if less well.
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-			_, _ = enlarge(int(fd), unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), enlarge(int(fd), unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+			_, _ = sockbuf.ForReceiving(int(fd)), sockbuf.ForSending(int(fd))
 		})
 	}
 	if err != nil {

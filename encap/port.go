@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/st2-net/st2/internal/kernel"
+	"github.com/st2-net/st2/internal/sockbuf"
 	"github.com/st2-net/st2/overlay"
 )
 
@@ -68,7 +69,7 @@ func openSender(domain, kind, protocol int, bind func(fd int) error) (*socket, e
 	}
 	s := &socket{file: os.NewFile(uintptr(fd), "ST socket")}
 	s.conn, err = s.file.SyscallConn()
-	if err = errors.Join(err, bind(fd), enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)); err != nil {
+	if err = errors.Join(err, bind(fd), sockbuf.ForSending(fd)); err != nil {
 		_ = s.file.Close()
 		return nil, fmt.Errorf("cannot set up a socket for ST: %w", err)
 	}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/st2-net/st2/internal/kernel"
+	"github.com/st2-net/st2/internal/sockbuf"
 )
 
 // Reader receives ST packets from one socket. One goroutine may read while
@@ -70,7 +71,7 @@ func ListenIP(traffic Traffic, lane Lane) (*Reader, error) {
 }
 
 func (r *Reader) start(setup error) (*Reader, error) {
-	err := errors.Join(setup, enlarge(r.fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF))
+	err := errors.Join(setup, sockbuf.ForReceiving(r.fd))
 	if err == nil {
 		r.slots, err = kernel.NewSlots(batchSize)
 	}

@@ -31,9 +31,6 @@ func (l *Ledger[Holder]) SetCapacity(capacity flowspec.Rate) { l.capacity = capa
 // Reserved is the sum of all reservations.
 func (l *Ledger[Holder]) Reserved() flowspec.Rate { return l.reserved }
 
-// Held is what h has reserved.
-func (l *Ledger[Holder]) Held(h Holder) flowspec.Rate { return l.held[h] }
-
 // Available is the most that h could hold: what is free, and what it has.
 func (l *Ledger[Holder]) Available(h Holder) flowspec.Rate {
 	if l.capacity == 0 {

@@ -86,7 +86,7 @@ func table(w io.Writer, rows []string) error {
 // pause reports false if the user has interrupted it.
 func pause(c *cli.Context, wait time.Duration) bool {
 	select {
-	case <-c.Context.Done():
+	case <-c.Done():
 		return false
 	case <-time.After(wait):
 		return true

@@ -53,7 +53,7 @@ func watch(c *cli.Context) error {
 			earlier, then = later, now
 		}
 	}
-	if c.Context.Err() != nil {
+	if c.Err() != nil {
 		return nil
 	}
 	return err

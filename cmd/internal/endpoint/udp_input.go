@@ -15,11 +15,11 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
+	"github.com/st2-net/st2/internal/sockbuf"
 	"github.com/st2-net/st2/stagent/client"
 )
 
 const (
-	socketBuffer = 4 << 20
 	// maxBacklog is how much of what came during setup is still sent. It is within
 	// the smallest default burst.
 	maxBacklog = 48 << 10
@@ -58,9 +58,7 @@ func listenUDP(addr *net.UDPAddr) (Input, error) {
 		// Only one of these two may suit the socket's family.
 		_ = unix.SetsockoptInt(fd, unix.SOL_IP, unix.IP_RECVTOS, 1)
 		_ = unix.SetsockoptInt(fd, unix.SOL_IPV6, unix.IPV6_RECVTCLASS, 1)
-		if unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, socketBuffer) != nil {
-			_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUF, socketBuffer)
-		}
+		_ = sockbuf.ForReceiving(fd)
 	})
 	return in, nil
 }
@@ -113,7 +111,7 @@ func (in *udpInput) backlog() (datagrams []datagram, size int) {
 	buffer, control := in.batch[0].Buffers[0], in.batch[0].OOB
 	in.control(func(fd int) {
 		// The bounds end this under a feed that never pauses.
-		for size < 2*socketBuffer && len(datagrams) < 1<<16 {
+		for size < 2*sockbuf.Size && len(datagrams) < 1<<16 {
 			n, controlLen, _, _, err := unix.Recvmsg(fd, buffer, control, 0)
 			if err != nil {
 				return

@@ -9,12 +9,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/st2-net/st2/internal/kernel"
+	"github.com/st2-net/st2/internal/sockbuf"
 	"github.com/st2-net/st2/overlay/internal/core"
 )
 
 const (
-	batchSize    = 64
-	socketBuffer = 4 << 20
+	batchSize = 64
 )
 
 // socket is a UDP socket with the memory to read it in batches.
@@ -34,7 +34,7 @@ func openUnicast(local netip.AddrPort) (*socket, error) {
 	s, err := openSocket(local, func(fd int) error {
 		// Without DF, a packet that is too large for a path is fragmented rather than lost.
 		err := unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-		return errors.Join(err, enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF))
+		return errors.Join(err, sockbuf.ForSending(fd))
 	})
 	if err != nil {
 		return nil, explainListen("UDP", local, err)
@@ -77,21 +77,13 @@ func (s *socket) openGroup(group netip.AddrPort, ttl int) (*socket, error) {
 	return heard, nil
 }
 
-// enlarge exceeds the host's limit on a socket's buffer if we are allowed to.
-func enlarge(fd, force, plain int) error {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, force, socketBuffer) == nil {
-		return nil
-	}
-	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, socketBuffer)
-}
-
 func openSocket(local netip.AddrPort, prepare func(fd int) error) (*socket, error) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, err
 	}
 	s := &socket{fd: fd}
-	if err = errors.Join(prepare(fd), enlarge(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF)); err == nil {
+	if err = errors.Join(prepare(fd), sockbuf.ForReceiving(fd)); err == nil {
 		err = s.bind(local)
 	}
 	if err == nil {

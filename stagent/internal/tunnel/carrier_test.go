@@ -21,6 +21,7 @@ import (
 	"github.com/st2-net/st2/encap"
 	"github.com/st2-net/st2/internal/keyfile"
 	"github.com/st2-net/st2/internal/lab/labtest"
+	"github.com/st2-net/st2/internal/sockbuf"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -282,7 +283,7 @@ func TestDataFloodLeavesRoomForControl(t *testing.T) {
 	bothWays(t, func(t *testing.T, key *keyfile.Key) {
 		a, b := newAgent(t, addrA, "127.0.0.1:0"), newAgent(t, addrB, "127.0.0.1:0")
 		toB, _ := pair(a, b, "127.0.0.1", key)
-		for range 4 * socketBuffer / 60000 {
+		for range 4 * sockbuf.Size / 60000 {
 			write(toB, Data, stPacket(7, string(make([]byte, 60000))))
 		}
 		write(toB, Hello, stPacket(0, "hello"))

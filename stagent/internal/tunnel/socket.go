@@ -11,10 +11,8 @@ import (
 
 	"github.com/st2-net/st2/internal/kernel"
 	"github.com/st2-net/st2/internal/shape"
+	"github.com/st2-net/st2/internal/sockbuf"
 )
-
-// socketBuffer holds over a tenth of a second of a 200 Mbit/s stream.
-const socketBuffer = 4 << 20
 
 // binding is the address that all of a carrier's sockets share by SO_REUSEPORT.
 // The first two to bind receive, and the rest only send.
@@ -70,20 +68,12 @@ func (b binding) open(prepare func(fd int) error) (int, error) {
 
 func share(fd int) error { return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) }
 
-// enlarge exceeds the host's limit on a socket's buffer if we are allowed to.
-func enlarge(fd, force, plain int) error {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, force, socketBuffer) == nil {
-		return nil
-	}
-	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, plain, socketBuffer)
-}
-
 func (b binding) prepareReceiver(fd int) error {
 	level, option := unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO
 	if b.Addr().Is4() {
 		level, option = unix.IPPROTO_IP, unix.IP_PKTINFO
 	}
-	return errors.Join(unix.SetsockoptInt(fd, level, option, 1), unix.SetNonblock(fd, true), enlarge(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF))
+	return errors.Join(unix.SetsockoptInt(fd, level, option, 1), unix.SetNonblock(fd, true), sockbuf.ForReceiving(fd))
 }
 
 // openReceivers binds the sockets for control and data, and fills in the port.
@@ -148,7 +138,7 @@ var priorities = [classes]int{Control: shape.ControlPriority, Hello: shape.Hello
 func (b binding) prepareSender(fd int, class Class) error {
 	// This needs CAP_NET_ADMIN, as does making the qdisc that would heed it.
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, priorities[class])
-	err := errors.Join(share(fd), attach(fd, unix.SO_ATTACH_FILTER, deaf), enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF))
+	err := errors.Join(share(fd), attach(fd, unix.SO_ATTACH_FILTER, deaf), sockbuf.ForSending(fd))
 	set := func(level, option, value int) { err = errors.Join(err, unix.SetsockoptInt(fd, level, option, value)) }
 	if !b.Addr().IsUnspecified() {
 		// A peer can then be added while the address is away.

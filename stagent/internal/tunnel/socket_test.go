@@ -14,6 +14,7 @@ import (
 	"github.com/st2-net/st2/internal/keyfile"
 	"github.com/st2-net/st2/internal/lab/labtest"
 	"github.com/st2-net/st2/internal/shape"
+	"github.com/st2-net/st2/internal/sockbuf"
 )
 
 // host is an agent that is bound to every address of a namespace.
@@ -199,7 +200,7 @@ func TestThrottledPeerBlocksOnlyItsOwnData(t *testing.T) {
 	}))
 	packet := stPacket(7, string(make([]byte, 1316)))
 	for sent := 0; write(toB, Data, packet) == 0; sent++ {
-		if sent > 4*socketBuffer/len(packet) {
+		if sent > 4*sockbuf.Size/len(packet) {
 			t.Fatal("the socket never filled")
 		}
 	}
