@@ -32,3 +32,7 @@ dist: build
 # Needs root, to run the agent as another user. It installs nothing on this machine.
 check-dist: dist
 	$(GO) test ./test -count=1 -v -run '^TestDist' -dist '$(abspath $(DIST))'
+
+# Adds new names to the lists in test/compat. It never removes one.
+compat:
+	$(GO) test ./test/compat -count=1 -add
