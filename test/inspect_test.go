@@ -2,6 +2,7 @@ package test
 
 import (
 	"encoding/json"
+	"os"
 	"regexp"
 	"strings"
 	"syscall"
@@ -133,7 +134,7 @@ func TestAnOperatorAddsAndDropsTargets(t *testing.T) {
 	run(origin, "stctl add", name, "10.0.3.2:8").Expect(0, "10.0.3.2:8 accepted: 20 Mbit/s")
 	viewers[1].AwaitFlow(feed)
 
-	run(origin, "stctl drop", name, "10.0.2.2:7", "10.0.3.2:9").Expect(1, "10.0.3.2:9 is not a target")
+	run(origin, "stctl drop", name, "10.0.2.2:7", "10.0.3.2:10").Expect(1, "10.0.3.2:10 is not a target")
 	b.awaitStream(origin, 2)
 	run(origin, "stctl drop", name, "10.0.2.2:7").Expect(0, "10.0.2.2:7 dropped")
 	leaver.Expect(1, "incomplete", "dropped by the origin's operator")
@@ -144,4 +145,43 @@ func TestAnOperatorAddsAndDropsTargets(t *testing.T) {
 	feed.Stop()
 	sender.Stop(syscall.SIGINT, 0, "10.0.3.2:8 added", "10.0.2.2:7 dropped")
 	b.awaitEmpty()
+}
+
+func TestAnOperatorMovesAFileAndEndsARetry(t *testing.T) {
+	b := newBed(t)
+	origin, _, target := b.throughRouter()
+	b.RandomFile("file", 1_000_000)
+	first, second := target.StartTarget("--sap", "7", "--once", "first"), target.StartTarget("--sap", "8", "--once", "second")
+	sender := run(origin, "st-origin --to 10.0.2.2:7 --rate 80k --size 1000 file")
+	name := b.awaitStream(origin, 1).Name
+	b.Eventually("some of the file has gone", func() bool { return b.streams(target)[0].Packets > 0 })
+	run(origin, "stctl drop", name, "10.0.2.2:7").Expect(0)
+	first.Expect(1, "incomplete")
+	run(origin, "stctl add", name, "10.0.2.2:8").Expect(0)
+	run(origin, "stctl change --rate 8M", name).Expect(0)
+	sender.Await("sent 1000000 bytes")
+	second.Expect(1, "incomplete", "of 1000000 bytes arrived")
+	b.awaitEmpty()
+
+	retrier := run(origin, "st-origin --to 10.0.2.2:9 --rate 1M --retry", feedURL)
+	retrier.Await("10.0.2.2:9 refused")
+	run(origin, "stctl drop", b.streams(origin)[0].Name, "10.0.2.2:9").Expect(0)
+	retrier.Await("10.0.2.2:9 dropped")
+}
+
+func TestATargetAddedToAFullDuplexStreamGetsAFileForItsReply(t *testing.T) {
+	b := newBed(t)
+	origin, _, target := b.throughRouter()
+	b.RandomFile("answer", 5000)
+	for _, sap := range []string{"7", "8"} {
+		target.StartTarget("--sap", sap, "--reply", "answer", viewURL)
+	}
+	sender := run(origin, "st-origin --to 10.0.2.2:7 --rate 1M --duplex 1M --replies from-{target}", feedURL)
+	run(origin, "stctl add", b.awaitStream(origin, 1).Name, "10.0.2.2:8").Expect(0)
+	b.Eventually("the reply is written", func() bool {
+		info, err := os.Stat(b.Path("from-10.0.2.2:8"))
+		return err == nil && info.Size() == 5000
+	})
+	sender.Stop(syscall.SIGINT, 0, "received 5000 bytes in 4 packets from 10.0.2.2:8")
+	b.SameFiles("answer", "from-10.0.2.2:8")
 }

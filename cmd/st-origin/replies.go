@@ -22,6 +22,8 @@ const targetMark = "{target}"
 type replies struct {
 	targets []client.Target
 	from    map[client.Target]*reply
+	// open gives a nil output for a target that would have to share a file.
+	open func(client.Target) (endpoint.Output, error)
 	// quiet is how long a pause must be to count as the end. ST has no way to
 	// close one direction alone.
 	quiet time.Duration
@@ -39,19 +41,35 @@ type reply struct {
 func openReplies(ctx context.Context, p plan, messages io.Writer) (*replies, error) {
 	packetTime := time.Duration(8*p.Reverse.Size) * time.Second / time.Duration(p.Reverse.Rate)
 	r := &replies{
-		targets: p.Targets, from: map[client.Target]*reply{}, quiet: p.linger + packetTime,
+		from: map[client.Target]*reply{}, quiet: p.linger + packetTime,
 		heard: make(chan struct{}, 1), result: make(chan error, 1),
 	}
-	for _, target := range p.Targets {
+	r.open = func(target client.Target) (endpoint.Output, error) {
 		to := p.replies
+		if len(r.targets) > 0 && !strings.Contains(to.Path, targetMark) && !r.from[r.targets[0]].Live() {
+			return nil, nil
+		}
 		to.Path = strings.ReplaceAll(to.Path, targetMark, target.String())
-		out, err := endpoint.OpenOutput(ctx, to, messages)
-		if err != nil {
+		return endpoint.OpenOutput(ctx, to, messages)
+	}
+	for _, target := range p.Targets {
+		if err := r.expect(target); err != nil {
 			return nil, err
 		}
-		r.from[target] = &reply{Output: out}
 	}
 	return r, nil
+}
+
+// expect readies the output of a target. The operator can add one at any time.
+func (r *replies) expect(target client.Target) error {
+	if r.from[target] != nil {
+		return nil
+	}
+	out, err := r.open(target)
+	if err == nil {
+		r.targets, r.from[target] = append(r.targets, target), &reply{Output: out}
+	}
+	return err
 }
 
 // start copies until the stream ends, and calls fail if it has to stop sooner.
@@ -73,7 +91,10 @@ func (r *replies) copy(stream *client.Stream) error {
 		} else if err != nil {
 			return err
 		}
-		if err := r.from[target].write(p.Payload); err != nil {
+		if err = r.expect(target); err == nil {
+			err = r.from[target].write(p.Payload)
+		}
+		if err != nil {
 			return fmt.Errorf("the reply of %v: %w", target, err)
 		}
 		select {
@@ -84,10 +105,12 @@ func (r *replies) copy(stream *client.Stream) error {
 }
 
 func (r *reply) write(payload []byte) error {
+	if r.packets, r.bytes = r.packets+1, r.bytes+uint64(len(payload)); r.Output == nil {
+		return nil
+	}
 	if err := r.Begin(); err != nil {
 		return err
 	}
-	r.packets, r.bytes = r.packets+1, r.bytes+uint64(len(payload))
 	return r.Write(payload, true)
 }
 
@@ -111,6 +134,10 @@ func (r *replies) finish(signalled context.Context, screen *screen) error {
 		for _, target := range r.targets {
 			got := r.from[target]
 			screen.say("received %d bytes in %s from %v", got.bytes, phrase.Count(got.packets, "packet"), target)
+			if got.Output == nil {
+				err = errors.Join(err, fmt.Errorf("the reply of %v, which was added later, had no file: put %s in the name of --replies", target, targetMark))
+				continue
+			}
 			// A file that got no reply must not keep an old one.
 			err = errors.Join(err, got.Begin(), got.Close())
 		}

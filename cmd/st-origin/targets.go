@@ -31,8 +31,11 @@ type targets struct {
 	// lastRefusal keeps a retry from repeating itself on the screen.
 	lastRefusal map[client.Target]string
 	pause       map[client.Target]time.Duration
-	// missed is set once some target has been without part of the data.
-	missed bool
+	retries     map[client.Target]*time.Timer
+	// missed are the targets that have been without part of the data.
+	missed map[client.Target]bool
+	// vacated is set from a drop by the operator, who may mean to add another, until an accept.
+	vacated bool
 	// settingUp is set until the input starts to flow.
 	settingUp bool
 	// anyAccepted mirrors accepted, for the sending goroutine.
@@ -43,6 +46,7 @@ func newTargets(t *transfer, retry bool) *targets {
 	ts := &targets{
 		transfer: t, retry: retry, accepted: map[client.Target]bool{}, unanswered: map[client.Target]bool{},
 		lastRefusal: map[client.Target]string{}, pause: map[client.Target]time.Duration{}, wanted: map[client.Target]bool{},
+		retries: map[client.Target]*time.Timer{}, missed: map[client.Target]bool{},
 	}
 	for _, target := range t.options.Targets {
 		ts.unanswered[target], ts.wanted[target] = true, true
@@ -54,7 +58,7 @@ func newTargets(t *transfer, retry bool) *targets {
 func (ts *targets) awaitAnswers(ctx context.Context) error {
 	ts.settingUp = true
 	defer func() { ts.settingUp = false }()
-	for len(ts.unanswered) > 0 || ts.retry && len(ts.accepted) == 0 {
+	for len(ts.unanswered) > 0 || (ts.retry || ts.vacated) && len(ts.accepted) == 0 {
 		if err := ts.next(ctx); err != nil {
 			return err
 		}
@@ -66,7 +70,7 @@ func (ts *targets) awaitAnswers(ctx context.Context) error {
 }
 
 func (ts *targets) follow(ctx context.Context) error {
-	for ts.retry || len(ts.accepted)+len(ts.unanswered) > 0 {
+	for ts.retry || ts.vacated || len(ts.accepted)+len(ts.unanswered) > 0 {
 		if err := ts.next(ctx); err != nil {
 			return err
 		}
@@ -84,11 +88,11 @@ func (ts *targets) takeQueued() {
 
 func (ts *targets) missedAny() bool {
 	for target := range ts.wanted {
-		if !ts.accepted[target] {
+		if !ts.accepted[target] || ts.missed[target] {
 			return true
 		}
 	}
-	return ts.missed
+	return false
 }
 
 // awaitAny holds a file back while it would reach nobody.
@@ -127,7 +131,8 @@ func (ts *targets) next(ctx context.Context) error {
 	}
 	switch event.Kind {
 	case client.Accepted:
-		ts.missed = ts.missed || ts.wanted[target] && !ts.accepted[target] && t.feed.Packets() > 0
+		ts.missed[target] = ts.missed[target] || !ts.accepted[target] && t.feed.Packets() > 0
+		ts.vacated = false
 		ts.accepted[target], ts.lastRefusal[target], ts.pause[target] = true, "", 0
 		delete(ts.unanswered, target)
 	case client.Refused:
@@ -136,11 +141,14 @@ func (ts *targets) next(ctx context.Context) error {
 		delete(ts.unanswered, target)
 		ts.askAgain(target)
 	case client.Added:
-		ts.unanswered[target] = true
+		ts.unanswered[target], ts.lastRefusal[target] = true, ""
+		ts.stopAsking(target)
 	case client.Dropped:
 		delete(ts.accepted, target)
 		delete(ts.unanswered, target)
 		delete(ts.wanted, target)
+		ts.stopAsking(target)
+		ts.vacated = len(ts.accepted) == 0
 	}
 	ts.anyAccepted.Store(len(ts.accepted) > 0)
 	return nil
@@ -151,8 +159,14 @@ func (ts *targets) askAgain(target client.Target) {
 		return
 	}
 	ts.pause[target] = min(max(firstPause, 2*ts.pause[target]), longestPause)
-	time.AfterFunc(ts.pause[target], func() {
+	ts.retries[target] = time.AfterFunc(ts.pause[target], func() {
 		// It fails only once the stream has ended, which is reported elsewhere.
 		_ = ts.transfer.stream.Add(context.Background(), target)
 	})
+}
+
+func (ts *targets) stopAsking(target client.Target) {
+	if timer := ts.retries[target]; timer != nil {
+		timer.Stop()
+	}
 }

@@ -34,6 +34,8 @@ type Stream struct {
 // member is a target that has been asked for and has not gone.
 type member struct {
 	pending, needsStamps bool
+	// imposed is set if another program added it.
+	imposed bool
 	// size is 0 until it has accepted, and start is what had been sent by then.
 	size  int
 	start tally
@@ -107,6 +109,7 @@ func (s *Stream) onEvent(message *wire.Message) {
 			s.refit()
 		case e.Kind == Added:
 			s.expect([]Target{e.Target})
+			s.targets[e.Target].imposed = true
 		case m == nil:
 		case e.Kind == Changed && !m.pending:
 			m.pending = true
@@ -123,7 +126,8 @@ func (s *Stream) onEvent(message *wire.Message) {
 }
 
 func (s *Stream) accepted(m *member, e Event) {
-	if m.size == 0 {
+	// The program meant a paced stream, such as a file, to arrive whole, and knows of no late start.
+	if m.size == 0 && (!m.imposed || !s.paced) {
 		m.start = s.sent
 	}
 	if m.pending {
@@ -174,7 +178,9 @@ func (s *Stream) Add(ctx context.Context, targets ...Target) error {
 	s.update(func() { added, add.Targets = s.expect(targets), wireTargets(targets, s.routes) })
 	_, err := s.conn.request(ctx, add)
 	if err != nil && ctx.Err() == nil {
-		s.update(func() { s.forget(added...) })
+		s.update(func() {
+			s.forget(slices.DeleteFunc(added, func(t Target) bool { return s.targets[t] != nil && s.targets[t].imposed })...)
+		})
 	}
 	return err
 }

@@ -32,6 +32,8 @@ type TraceStep struct {
 	// MoreTargets counts those that the answer had no room for.
 	Targets     []Target `json:"targets"`
 	MoreTargets int      `json:"more_targets,omitempty"`
+	// UnknownHops counts the next hops that it has, but did not describe.
+	UnknownHops int `json:"unknown_hops,omitempty"`
 	// Fault is set if the stream stops, or is losing packets, at or just before it.
 	Fault string `json:"fault,omitempty"`
 }

@@ -49,6 +49,7 @@ func (o *origin) tell(event engine.Event) {
 	switch {
 	case event.Kind != engine.Closed:
 		m := eventMessage(event)
+		o.noteRefusal(event)
 		o.send(m)
 		o.tellWatchers(m)
 	case event.NextHop.IsValid():

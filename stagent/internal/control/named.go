@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -17,6 +18,8 @@ import (
 
 // rehidPatience outlasts the retries of a HID-CHANGE-REQUEST.
 const rehidPatience = 5 * time.Second
+
+const maxRefused = 4096
 
 func passages(e *engine.Engine, text string) (scmp.Name, []engine.StreamID, error) {
 	name, err := scmp.ParseName(text)
@@ -106,15 +109,30 @@ func (o *origin) addForOperator(e *engine.Engine, now time.Duration, m *wire.Mes
 }
 
 func (o *origin) dropForOperator(e *engine.Engine, now time.Duration, m *wire.Message) error {
-	_, err := o.selected(e, m.Targets)
+	present := slices.DeleteFunc(slices.Clone(m.Targets), func(t wire.Target) bool { return o.refused[netip.AddrPortFrom(t.Address, t.SAP)] })
+	_, err := o.selected(e, present)
 	if err == nil {
 		err = e.Expel(now, o.id, targetsIn(m))
 	}
 	if err == nil {
+		for _, t := range m.Targets {
+			delete(o.refused, netip.AddrPortFrom(t.Address, t.SAP))
+		}
 		o.tellEach(wire.Dropped, m.Targets)
 		o.tellWatchers(&wire.Message{Op: wire.Dropped, Targets: m.Targets})
 	}
 	return err
+}
+
+func (o *origin) noteRefusal(event engine.Event) {
+	if event.Kind != engine.TargetRefused {
+		return
+	}
+	// Those that are still being asked for are soon back.
+	if len(o.refused) >= maxRefused {
+		clear(o.refused)
+	}
+	o.refused[netip.AddrPortFrom(event.Target.Addr, engine.SAPNumber(event.Target.SAP))] = true
 }
 
 func (o *origin) tellEach(op string, targets []wire.Target) {

@@ -24,6 +24,8 @@ type origin struct {
 	request flowspec.Request
 	// watchers have changed the stream from outside, and await its targets' answers.
 	watchers map[*conn]bool
+	// refused are targets that the program may be asking for again and again.
+	refused map[netip.AddrPort]bool
 }
 
 // serveOrigin runs a stream that a program sends.
@@ -33,7 +35,7 @@ func (s *Server) serveOrigin(c *conn, open *wire.Message) {
 	s.agent.Do(func(e *engine.Engine, now time.Duration) {
 		id, name, err := s.openStream(e, now, open)
 		if err == nil {
-			o, stream = &origin{c, id, *open.Request, map[*conn]bool{}}, s.agent.Forwarding(id)
+			o, stream = &origin{c, id, *open.Request, map[*conn]bool{}, map[netip.AddrPort]bool{}}, s.agent.Forwarding(id)
 			s.origins[id] = o
 		}
 		c.replyWith(&wire.Message{Name: name.String()}, err)

@@ -23,6 +23,7 @@ const (
 	// These end a trace that a faulty agent would keep going.
 	maxTraceDepth     = 100
 	maxTraceQuestions = 20_000
+	longestTrace      = 20 * time.Second
 )
 
 // trace walks a stream from this agent: up to its origin, and down every branch.
@@ -32,6 +33,7 @@ type trace struct {
 	queue    []func()
 	inFlight int
 	asked    int
+	ends     time.Duration
 	done     func([]status.TraceStep)
 }
 
@@ -51,7 +53,7 @@ func (e *Engine) Trace(now time.Duration, id StreamID, done func([]status.TraceS
 		done(nil)
 		return
 	}
-	t := &trace{stream: s, top: &traced{TraceStep: status.TraceStep{Address: s.name.Addr, Here: true}}, done: done}
+	t := &trace{stream: s, top: &traced{TraceStep: status.TraceStep{Address: s.name.Addr, Here: true}}, ends: now + longestTrace, done: done}
 	if s.up != nil {
 		t.top.Address = e.Network.Source(s.up.neighbor.Via)
 	}
@@ -68,11 +70,12 @@ func (e *Engine) visit(t *trace, agent, below *traced) {
 			t.top = &traced{TraceStep: status.TraceStep{Address: from}, path: append(slices.Clone(agent.path), upward), next: []*traced{agent}}
 			e.visit(t, t.top, agent)
 		}
-		hops := int(min(number(facts, "hops"), maxTraceQuestions))
+		claimed := int(min(number(facts, "hops"), maxTraceQuestions))
+		hops := min(claimed, max(0, maxTraceQuestions-t.asked))
 		if below != nil {
 			hops = min(hops, 1)
 		} else {
-			agent.next = make([]*traced, hops)
+			agent.next, agent.UnknownHops = make([]*traced, hops), claimed
 		}
 		for i := range hops {
 			e.enqueue(t, traceQuestion{uint16(i + 1), agent.path}, func(reply *scmp.Message) {
@@ -82,6 +85,7 @@ func (e *Engine) visit(t *trace, agent, below *traced) {
 					below.Via = hopIn(reply, facts)
 				default:
 					agent.next[i] = e.follow(t, agent, reply, facts)
+					agent.UnknownHops--
 				}
 			})
 		}
@@ -109,7 +113,7 @@ func (e *Engine) enqueue(t *trace, q traceQuestion, then func(reply *scmp.Messag
 			return
 		}
 		v := e.linkOnPath(t.stream, q.path[0])
-		if v == nil {
+		if v == nil || e.now > t.ends {
 			then(nil)
 			return
 		}

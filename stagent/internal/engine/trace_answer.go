@@ -75,8 +75,13 @@ func (e *Engine) onTraceQuestion(in *inbound, v *vlink, q traceQuestion) {
 		// Retransmissions would otherwise multiply at every hop.
 	default:
 		onward := e.request(next, traceQuestion{q.item, q.path[1:]}.message(), func(reply *scmp.Message) {
-			if reply != nil && reply.Op == scmp.StatusResponse {
+			switch {
+			case reply == nil:
+			case reply.Op == scmp.StatusResponse:
 				answer(&scmp.Message{Op: reply.Op, Options: reply.Options, HID: reply.HID, Params: fitted(reply, v.maxPacket())})
+			default:
+				// A strict agent may object to the UserData.
+				answer(&scmp.Message{Op: scmp.ErrorInRequest, Reason: reply.Reason, Params: []scmp.Param{v.stream.name}})
 			}
 		})
 		v.relayed = append(v.relayed, relayed{in.Reference, onward})
@@ -116,14 +121,20 @@ func (e *Engine) account(s *stream, asker *vlink, item uint16) *scmp.Message {
 	for i, h := range s.hops.values() {
 		if !h.closed && (!fromBelow || h == asker.hop) {
 			hops, shown = append(hops, h), append(shown, whole.NextHops[i])
+		} else if fromBelow && (!h.multicast() || h.fanout != asker.hop.fanout) {
+			subtract(whole.Drops, whole.NextHops[i].Drops)
 		}
 	}
 	reply := &scmp.Message{Op: scmp.StatusResponse, Options: scmp.OptQuery, Params: []scmp.Param{s.name}}
 	facts, drops, targets := url.Values{}, whole.Drops, s.targets.values()
+	if fromBelow {
+		targets = asker.hop.targets.values()
+		delete(drops, "slow_program")
+	}
 	switch {
 	case item == 0:
 		reply.Params = append(reply.Params, widestSpec(targets)...)
-		targets = slices.DeleteFunc(targets, func(t *target) bool { return t.hop != nil || fromBelow })
+		targets = slices.DeleteFunc(targets, func(t *target) bool { return t.hop != nil })
 		facts.Set("hops", strconv.Itoa(len(hops)))
 		facts.Set("packets", strconv.FormatUint(whole.Packets, 10))
 		if previous := whole.PreviousHop; previous != nil {
@@ -146,6 +157,16 @@ func (e *Engine) account(s *stream, asker *vlink, item uint16) *scmp.Message {
 	}
 	reply.Params = fitted(reply, room)
 	return reply
+}
+
+func subtract(drops, others map[string]uint64) {
+	for cause, count := range others {
+		if drops[cause] > count {
+			drops[cause] -= count
+		} else {
+			delete(drops, cause)
+		}
+	}
 }
 
 func widestSpec(targets []*target) []scmp.Param {

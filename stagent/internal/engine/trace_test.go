@@ -146,3 +146,32 @@ func TestEachCarrierOfTheFirstHopIsTried(t *testing.T) {
 		t.Errorf("the way to this host is by %+v", hop)
 	}
 }
+
+func TestATraceSaysWhatItCouldNotLearn(t *testing.T) {
+	s := play(t, forked)
+	s.tamper = func(p *packet) []time.Duration {
+		data, _ := scmp.Find[scmp.UserData](p.Message)
+		switch {
+		case string(data) == "st2q\x00\x01" && p.to.name == "Q":
+			return nil
+		case p.from.name == "X" && p.Op == scmp.StatusResponse:
+			p.Op, p.Options, p.HID, p.Reason, p.Params = scmp.ErrorInRequest, 0, 0, scmp.ParmValueBad, p.Params[:1]
+			p.Bytes = must(p.AppendBinary(nil))
+		}
+		return s.record(p)
+	}
+	if steps := s.traceFrom("S"); len(steps) != 4 || steps[2].State != "opaque" || steps[3].UnknownHops != 1 {
+		t.Errorf("got %+v", steps)
+	}
+}
+
+func TestANextHopIsNotToldOfAnotherBranchsDrops(t *testing.T) {
+	s := play(t, forked)
+	s.node("R").Count = func(_ engine.StreamID, stream *status.Stream) {
+		stream.Drops = map[string]uint64{"too_big": 5, "over_rate": 1}
+		stream.NextHops[1].Drops = map[string]uint64{"too_big": 5}
+	}
+	if x, y := s.traceFrom("X")[1].Drops, s.traceFrom("Y")[1].Drops; len(x) != 1 || x["over_rate"] != 1 || y["too_big"] != 5 {
+		t.Errorf("X is told of %v, and Y of %v", x, y)
+	}
+}
