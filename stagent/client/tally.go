@@ -8,7 +8,7 @@ import (
 )
 
 // ST does not retransmit, so the origin tells each target in its DISCONNECT how
-// much it was sent. The format is in docs/protocol.md.
+// much it was sent. The format is in docs/extensions.md.
 
 const (
 	tallyMagic = "st2t"

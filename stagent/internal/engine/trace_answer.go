@@ -14,7 +14,7 @@ import (
 )
 
 // Agents take SCMP from neighbors only, so a STATUS meant for one further along a
-// stream is passed on, hop by hop. The formats are in docs/protocol.md.
+// stream is passed on, hop by hop. The formats are in docs/extensions.md.
 
 const (
 	questionMagic, accountMagic = "st2q", "st2s"

@@ -12,7 +12,7 @@ import (
 	"github.com/st2-net/st2/stagent/internal/engine"
 )
 
-// What gateways say to each other in SCMP. The layouts are in docs/protocol.md.
+// What gateways say to each other in SCMP. The layouts are in docs/extensions.md.
 
 // protocolIP is the NextPcol of IPv4 packets.
 const protocolIP = 4
