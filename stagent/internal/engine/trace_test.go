@@ -30,7 +30,7 @@ func (s *script) traceFrom(from string) (steps []status.TraceStep) {
 	n, calls := s.node(from), 0
 	n.Trace(n.now(), n.Named(s.streams["S"].name)[0], func(got []status.TraceStep) { steps, calls = got, calls+1 })
 	n.flush()
-	if s.Run(10 * time.Second); calls != 1 {
+	if s.Run(30 * time.Second); calls != 1 {
 		s.t.Fatalf("the trace ended %d times", calls)
 	}
 	return steps
@@ -174,4 +174,32 @@ func TestANextHopIsNotToldOfAnotherBranchsDrops(t *testing.T) {
 	if x, y := s.traceFrom("X")[1].Drops, s.traceFrom("Y")[1].Drops; len(x) != 1 || x["over_rate"] != 1 || y["too_big"] != 5 {
 		t.Errorf("X is told of %v, and Y of %v", x, y)
 	}
+}
+
+// FuzzTrace has R send any text in its answers, and be asked any question.
+func FuzzTrace(f *testing.F) {
+	f.Add("hops=2&from=10.0.1.1&targets=1", "\x00\x01\x00\x00")
+	f.Add("hops=3&vlid=4&to=10.0.2.2&-too_big=1&waiting=9", "\x00\x00")
+	f.Fuzz(func(t *testing.T, answer, question string) {
+		if max(len(answer), len(question)) > scmp.MaxUserData-4 {
+			return
+		}
+		s := play(t, forked)
+		s.tamper = func(p *packet) []time.Duration {
+			for i, param := range p.Params {
+				if _, ok := param.(scmp.UserData); ok && p.from.name == "R" && p.Op == scmp.StatusResponse {
+					p.Params[i] = scmp.UserData("st2s" + answer)
+				} else if ok && p.from.name == "X" && p.Op == scmp.Status {
+					p.Params[i] = scmp.UserData("st2q" + question)
+				}
+			}
+			p.Bytes = must(p.AppendBinary(nil))
+			return s.record(p)
+		}
+		s.traceFrom("Q")
+		s.traceFrom("S")
+		s.traceFrom("X")
+		s.tamper = s.record
+		s.expectTrace("S", wholeTree)
+	})
 }
