@@ -176,6 +176,7 @@ func (l *loop) carryOut(out engine.Output) (again bool) {
 	for _, note := range out.Notes {
 		l.journal.write(note)
 	}
+	l.engine.Recycle(out)
 	return again
 }
 

@@ -72,7 +72,7 @@ func run(c *cli.Context) error {
 	}
 	if os.Getenv("GOGC") == "" {
 		// The heap is mostly streams, which last. Forwarding makes no garbage.
-		debug.SetGCPercent(60)
+		debug.SetGCPercent(50)
 	}
 	agent, err := stagent.Start(config)
 	if err != nil {

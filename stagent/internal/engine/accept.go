@@ -57,7 +57,7 @@ func (e *Engine) accepted(t *target, a *acceptance) {
 		return
 	}
 	e.noteAccepted(t, a)
-	t.acceptance, t.search = a, search{}
+	t.acceptance, t.searching = a, nil
 	if t.stream.program != nil {
 		e.changed(t.stream)
 	}
@@ -106,6 +106,7 @@ func (e *Engine) sendAccept(t *target) {
 	m.Params = append([]scmp.Param{scmp.FlowSpec{Spec: a.spec}, scmp.TargetList{t.name()}}, a.params...)
 	e.finish(t.reporting)
 	t.reporting = e.request(s.up, m, func(reply *scmp.Message) {
+		t.reporting = nil
 		switch {
 		case reply != nil && reply.Op == scmp.Ack, m.LnkReference != t.asked.ref:
 		case reply == nil:

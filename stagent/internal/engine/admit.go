@@ -145,7 +145,7 @@ func (e *Engine) resize(t *target, size int) bool {
 // widestNarrow finds the refusal that offered the largest packets of those that
 // are smaller than t asks for and still within its limit.
 func (t *target) widestNarrow() (widest refusal, ok bool) {
-	for _, why := range t.search.narrows {
+	for _, why := range t.search().narrows {
 		// A narrow link of our own may have taken the request below some offers.
 		size := why.offer.Size()
 		if size < t.spec.Size() && size >= int(t.spec.LimitOnPDUBytes) && (!ok || size > widest.offer.Size()) {
@@ -160,7 +160,7 @@ func (e *Engine) refit(t *target, size int) bool {
 	if !e.resize(t, size) {
 		return false
 	}
-	t.search = search{cause: t.search.cause}
+	t.searching = &search{cause: t.search().cause}
 	e.agenda.unplaced = append(e.agenda.unplaced, t)
 	return true
 }

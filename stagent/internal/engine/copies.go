@@ -41,7 +41,7 @@ func (e *Engine) copyInstead(h *hop) {
 	targets := h.targets.values()
 	e.abandon(h, targets, refusal{reason: scmp.CantGetResrc, nextHop: h.neighbor.Addr})
 	for _, t := range targets {
-		t.search.tried, t.search.setback = nil, refusal{}
+		t.search().tried, t.search().setback = nil, refusal{}
 	}
 	h.neighbor.deafUntil = e.now + deafMemory
 }

@@ -72,7 +72,7 @@ func (e *Engine) overlaysNamed(name string) (found []*link) {
 // protect nothing, so they stand in neither for a full link nor for a peer.
 func (e *Engine) mayInquire(t *target) bool {
 	s := t.stream
-	if t.search.inquiries > 0 && !t.search.misled() || t.search.cramped || len(e.overlaysNamed(s.over())) == 0 {
+	if t.search().inquiries > 0 && !t.search().misled() || t.search().cramped || len(e.overlaysNamed(s.over())) == 0 {
 		return false
 	}
 	if route, _ := t.ipRoute(); len(route.Hops) > 0 || s.up != nil && s.up.neighbor.link.Carrier == Overlay && len(t.arrived) == 0 {
@@ -95,7 +95,7 @@ func (e *Engine) inquire(t *target) bool {
 	if !e.mayInquire(t) {
 		return false
 	}
-	key := inquiryKey{t.toward(), t.stream.over(), t.search.inquiries > 0}
+	key := inquiryKey{t.toward(), t.stream.over(), t.search().inquiries > 0}
 	q := e.inquiries[key]
 	if q == nil {
 		q = &inquiry{inquiryKey: key, started: e.now, ends: e.now + inquiryPatience}
@@ -170,7 +170,7 @@ func (e *Engine) endInquiry(q *inquiry) {
 		if t.parkedOn != q {
 			continue
 		}
-		s := &t.search
+		s := t.search()
 		if q.ownOnly && len(members) == 0 && s.setback.passed == nil {
 			s.setback = s.setback.saying("no member of the overlay has the address, but %v offered a route", s.members[0].Addr)
 		}
@@ -190,7 +190,7 @@ func (e *Engine) noRoute(t *target) refusal {
 		asked = append(asked, l.Name)
 	}
 	switch {
-	case t.search.inquiries > 0 && len(asked) > 0:
+	case t.search().inquiries > 0 && len(asked) > 0:
 		return why.saying("no member of overlay %.200s answers for it", strings.Join(asked, " or "))
 	case over != "":
 		return why.saying("%.100s is down, or does not lead there", over)

@@ -72,7 +72,7 @@ func (e *Engine) tellUpstream(targets []*target, m scmp.Message) {
 	for _, t := range targets {
 		if why.reason == scmp.RetransTimeout {
 			// It explains the silence, should ToEnd2End run out.
-			t.search.explain(why)
+			t.search().explain(why)
 			continue
 		}
 		event.Target = t.name()

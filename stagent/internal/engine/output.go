@@ -99,6 +99,23 @@ func (e *Engine) Flush() Output {
 	return out
 }
 
+// maxRecycled keeps one burst from holding on to its memory.
+const maxRecycled = 1024
+
+// Recycle lets the engine write over the Flows and Packets of an Output that
+// has been carried out. They would be a fifth of all that a router allocates.
+func (e *Engine) Recycle(done Output) {
+	e.out.Flows, e.out.Packets = recycled(e.out.Flows, done.Flows), recycled(e.out.Packets, done.Packets)
+}
+
+func recycled[T any](gathering, done []T) []T {
+	if len(gathering) > 0 || cap(done) > maxRecycled {
+		return gathering
+	}
+	clear(done)
+	return done[:0]
+}
+
 func (e *Engine) emit(event Event) { e.out.Events = append(e.out.Events, event) }
 
 // transmit sends m once, and returns its bytes, which must not be changed.

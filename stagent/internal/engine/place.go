@@ -30,6 +30,15 @@ type search struct {
 	cramped bool
 }
 
+// search begins one if t has none. An accepted target keeps none, which saves
+// two fifths of its memory.
+func (t *target) search() *search {
+	if t.searching == nil {
+		t.searching = &search{}
+	}
+	return t.searching
+}
+
 // maxIPRoute is how many routers an IPv4 header has room for.
 const maxIPRoute = 9
 
@@ -65,7 +74,7 @@ func (t *target) refusedKey(via Via) refusedKey {
 
 // ruleOut records why via is of no use.
 func (t *target) ruleOut(via Via, why refusal) {
-	s := &t.search
+	s := t.search()
 	if s.tried = append(s.tried, via); why.offer != nil && why.offer.Size() < t.spec.Size() {
 		s.narrows = append(s.narrows, why)
 	}
@@ -145,10 +154,10 @@ func (e *Engine) candidates(t *target) []Via {
 	routes := e.Network.NextHops(dest)
 	ipRoute, _ := t.ipRoute()
 	over := t.stream.over()
-	for i, via := range slices.Concat(routes, t.search.members) {
+	for i, via := range slices.Concat(routes, t.search().members) {
 		l, nb := e.links.get(via.Link), e.neighbors.get(via)
 		switch {
-		case l == nil || !l.Up || slices.Contains(t.search.tried, via) || over != "" && l.Name != over:
+		case l == nil || !l.Up || slices.Contains(t.search().tried, via) || over != "" && l.Name != over:
 		case len(ipRoute.Hops) > 0 && (!l.Peer || l.Carrier == UDP || len(ipRoute.Hops) > maxIPRoute):
 			// Only protocol 5 to a peer can be led through IP routers.
 		case i < len(routes) && via.Addr != dest && routes[0] == Via{via.Link, dest}:
@@ -185,7 +194,7 @@ func (e *Engine) objection(t *target, via Via) (refusal, bool) {
 // hasNews reports whether the search has met a real obstacle. The origin should
 // then hear of it soon, not after a long wait for some silent last resort.
 func (t *target) hasNews() bool {
-	reason := t.search.setback.reason
+	reason := t.search().setback.reason
 	return t.repairing() || reason != scmp.NoError && reason != scmp.RetransTimeout && !misrouted(reason)
 }
 
@@ -195,21 +204,21 @@ func misrouted(reason scmp.Reason) bool {
 
 // giveUp refuses a target to which no way is left.
 func (e *Engine) giveUp(t *target) {
-	why := t.search.setback
+	why := t.search().setback
 	narrow, mayFit := t.widestNarrow()
 	switch {
 	case mayFit && t.stream.program != nil && e.refit(t, narrow.offer.Size()):
 		return
 	case t.repairing():
-		if why = t.search.cause; mayFit {
+		if why = t.search().cause; mayFit {
 			why.offer = narrow.offer
 		}
 	case mayFit && t.stream.program == nil:
 		// Only the origin can get past it, so this is the obstacle to report.
 		why = narrow
-	case why.reason == scmp.RouteLoop && t.stream.program != nil && t.search.retries < maxRetries:
+	case why.reason == scmp.RouteLoop && t.stream.program != nil && t.search().retries < maxRetries:
 		// Loops are taken to be passing (section 3.5.3).
-		t.search = search{retries: t.search.retries + 1}
+		t.searching = &search{retries: t.search().retries + 1}
 		e.rest(t, initialTimeout)
 		return
 	case why.reason != scmp.NoError:

@@ -13,7 +13,9 @@ func interrupts(reason scmp.Reason) bool {
 }
 
 // repairing reports whether upstream believes that t is served, though it is not.
-func (t *target) repairing() bool { return t.search.cause.reason != scmp.NoError }
+func (t *target) repairing() bool {
+	return t.searching != nil && t.searching.cause.reason != scmp.NoError
+}
 
 // vlinkFailed breaks the stream at v. The far end is told too, in case it can
 // still hear us, but nothing waits for that.
@@ -37,8 +39,8 @@ func (e *Engine) vlinkLost(v *vlink) {
 	}
 	e.vlinkFailed(v, scmp.STAgentFailure)
 	for _, t := range targets {
-		if t.search.retries++; t.search.retries <= maxRetries {
-			t.search.tried = nil
+		if t.search().retries++; t.search().retries <= maxRetries {
+			t.search().tried = nil
 		}
 	}
 }
@@ -63,7 +65,7 @@ func (e *Engine) reroute(targets []*target, why refusal) {
 		}
 		if served {
 			e.noteInterrupted(t.globalKey(), why)
-			t.search = search{cause: why}
+			t.searching = &search{cause: why}
 			e.changed(t.stream)
 		}
 		e.tryElsewhere([]*target{t}, why)

@@ -91,16 +91,16 @@ func (e *Engine) targetsSilent(targets []*target) {
 		return
 	}
 	// Those that a member of an overlay only offered a route to may yet be found.
-	e.abandon(h, slices.DeleteFunc(slices.Clone(targets), func(t *target) bool { return !t.search.byRoute }), why)
-	if targets = slices.DeleteFunc(targets, func(t *target) bool { return t.search.byRoute }); len(targets) == 0 {
+	e.abandon(h, slices.DeleteFunc(slices.Clone(targets), func(t *target) bool { return !t.search().byRoute }), why)
+	if targets = slices.DeleteFunc(targets, func(t *target) bool { return t.search().byRoute }); len(targets) == 0 {
 		return
 	}
 	e.sendDisconnects(h, targets, why)
 	e.detachAll(targets, false)
 	for _, t := range targets {
 		why := why
-		if t.search.setback.reason == scmp.RetransTimeout {
-			why = t.search.setback
+		if t.search().setback.reason == scmp.RetransTimeout {
+			why = t.search().setback
 		}
 		e.after(&t.timer, gateDelay, func() { e.refuse(t, why) })
 	}
@@ -144,7 +144,7 @@ func (e *Engine) batchRejected(h *hop, b *batch, reply *scmp.Message) {
 
 // retry asks for t again after a wait, a bounded number of times.
 func (e *Engine) retry(t *target, wait time.Duration, why refusal) {
-	if t.search.retries++; t.search.retries > maxRetries {
+	if t.search().retries++; t.search().retries > maxRetries {
 		e.tryElsewhere([]*target{t}, why)
 		return
 	}
@@ -156,10 +156,10 @@ func (e *Engine) retry(t *target, wait time.Duration, why refusal) {
 // this is a loop (R1, R22). One wait serves the whole search, since by its end
 // every agent has had the time to notice.
 func (e *Engine) insist(t *target, why refusal) {
-	if t.search.insistUntil == 0 {
-		t.search.insistUntil = e.now + t.spec.Recovery() + time.Second
+	if t.search().insistUntil == 0 {
+		t.search().insistUntil = e.now + t.spec.Recovery() + time.Second
 	}
-	if e.now < t.search.insistUntil && !why.nextHop.IsValid() {
+	if e.now < t.search().insistUntil && !why.nextHop.IsValid() {
 		e.placeAfter(t, max(minRetryPeriod, 2*t.hop.neighbor.mean))
 		return
 	}

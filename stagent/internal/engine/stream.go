@@ -88,10 +88,10 @@ type target struct {
 	hop      *hop
 	delivery *delivery
 	// parkedOn is the survey, inquiry, hop or stream that it is waiting for.
-	parkedOn any
-	timer    *timer
-	search   search
-	reverse  *reverse
+	parkedOn  any
+	timer     *timer
+	searching *search
+	reverse   *reverse
 	// counted is set while it is among its previous hop's pending targets.
 	counted, gone bool
 
@@ -107,8 +107,9 @@ type target struct {
 	acceptance *acceptance
 	// reported is the FlowSpec that upstream knows it to have accepted, and
 	// answered whether that was in answer to asked.
-	reported  *flowspec.Spec
-	answered  bool
+	reported *flowspec.Spec
+	answered bool
+	// reporting is the ACCEPT that awaits its ACK.
 	reporting *request
 }
 

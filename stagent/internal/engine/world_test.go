@@ -238,6 +238,7 @@ func (n *node) flush() {
 	if len(out.Flows) > 0 && w.onFlows != nil {
 		w.onFlows(n)
 	}
+	running.Recycle(out)
 }
 
 func (w *world) carry(from *node, out engine.Packet) {

@@ -144,6 +144,8 @@ func (t *Table) Set(s *Stream, rules Rules) {
 		}
 		e.copies = append(e.copies, next)
 	}
+	// The copies hold them now.
+	e.Branches = nil
 	rule, suits := t.kernelRule(e)
 	// Both paths police with one bucket, so a stream cannot have its rate twice.
 	if e.bucket = &s.bucket; s.cell != nil {
